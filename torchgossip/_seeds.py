@@ -1,0 +1,53 @@
+"""Randomness as a function of the seed, the purpose and the position in the run.
+
+No generator lives longer than one use, so there is none to save, and neither
+resuming nor sharding changes a draw.
+"""
+
+import hashlib
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+
+def derive(seed: int, purpose: str, *position: int) -> int:
+    digest = hashlib.blake2b(repr((seed, purpose, position)).encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little") >> 1
+
+
+def generator(seed: int, purpose: str, *position: int) -> torch.Generator:
+    return torch.Generator().manual_seed(derive(seed, purpose, *position))
+
+
+def seed_globals(seed: int, device: torch.device) -> None:
+    """Seed every generator that a user's model or transform may draw from."""
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    if device.type == "cpu":
+        torch.default_generator.manual_seed(seed)  # torch.manual_seed is much slower
+    else:
+        torch.manual_seed(seed)
+
+
+@contextmanager
+def borrowed_globals(device: torch.device) -> Iterator[None]:
+    """Put the global generators back afterwards, so that the caller's own draws are unaffected."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    on_cpu = device.type == "cpu"
+    try:
+        with torch.random.fork_rng([] if on_cpu else [device], device_type="cpu" if on_cpu else device.type):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    device = device or torch.device("cpu")
+    with borrowed_globals(device):
+        seed_globals(seed, device)
+        yield
