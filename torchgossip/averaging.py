@@ -1,0 +1,87 @@
+"""The average consensus problem: every node should learn the mean of the honest vectors."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgossip import _checks
+from torchgossip._ranks import Ranks
+from torchgossip.gossip import Gossip
+from torchgossip.gossip._kernels import shifted_blocks
+
+__all__ = ["AverageResult", "average"]
+
+
+@dataclass(frozen=True)
+class AverageResult:
+    """Entry `t` of each `[rounds]` series is measured after round `t + 1`. It is infinite after divergence.
+
+    Attributes:
+        x: `[n, d]`, the final vectors.
+        relative_mse: `‖X − x̄*‖² / ‖X* − x̄*‖²`, for inputs `X*` with mean `x̄*`.
+        relative_bias: the part of it that is due to the mean having moved.
+        relative_variance: the part that is due to disagreement.
+    """
+
+    x: Tensor
+    relative_mse: Tensor
+    relative_bias: Tensor
+    relative_variance: Tensor
+
+
+def average(x: Tensor, gossip: Gossip, rounds: int = 100, dtype: torch.dtype = torch.float64) -> AverageResult:
+    """Reset `gossip`, and run it on the rows of `x` in the precision `dtype`."""
+    x = torch.as_tensor(x).to(dtype)
+    errors = torch.full((_checks.count("rounds", rounds), 2), math.inf, dtype=torch.float64)
+    start = Spread.of_inputs(x, gossip)
+    gossip.reset()
+    for t in range(rounds):
+        x, _ = gossip.step(x)
+        bias, variance = Spread.of(x).relative_to(start)
+        errors[t, 0], errors[t, 1] = bias, variance
+        if bias + variance == math.inf and not x.isfinite().all():
+            break
+    return AverageResult(x, errors.sum(1), *errors.T)
+
+
+class Spread(NamedTuple):
+    """The mean of the rows, and their summed squared distance from it."""
+
+    mean: Tensor
+    squares: float
+    nodes: int
+    ranks: Ranks
+
+    @classmethod
+    def of(cls, x: Tensor, ranks: Ranks | None = None) -> "Spread":
+        """`x` holds all rows of this rank's columns."""
+        ranks = ranks or Ranks()
+        mean = x[0].to(torch.float64, copy=True)
+        squares = mean.new_zeros(())
+        for columns, shifted in shifted_blocks(x, 0, x.dtype):
+            shifted_mean = shifted.mean(0)
+            mean[columns] += shifted_mean
+            squares += shifted.sub_(shifted_mean).square_().sum()
+        return cls(mean, float(ranks.sum(squares)), len(x), ranks)
+
+    @classmethod
+    def of_inputs(cls, x: Tensor, gossip: Gossip) -> "Spread":
+        """Where an averaging problem starts, once its vectors are checked."""
+        gossip._check_inputs(x, None)
+        if not x.isfinite().all():
+            raise ValueError("The vectors to average hold NaN or infinite values. Remove or replace them.")
+        return cls.of(x)
+
+    def relative_to(self, start: "Spread") -> tuple[float, float]:
+        """The bias and the variance as shares of the starting error. Their sum is the relative MSE."""
+        bias = self.nodes * float(self.ranks.sum((self.mean - start.mean).square().sum()))
+        return _share(bias, start.squares), _share(self.squares, start.squares)
+
+
+def _share(error: float, start: float) -> float:
+    if error == 0:
+        return 0.0
+    return error / start if start > 0 and error < math.inf else math.inf

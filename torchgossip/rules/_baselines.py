@@ -1,0 +1,35 @@
+"""The rules that robust ones are measured against."""
+
+import torch
+from torch import Tensor
+
+from torchgossip.rules._base import Rule
+from torchgossip.rules._edges import Edges
+
+
+class Plain(Rule):
+    """Ordinary gossip. It trusts every message, even a NaN."""
+
+    _huge_is_strongest = True
+    _drops_non_finite = False
+
+    def gains(self, edges: Edges) -> Tensor:
+        return torch.ones_like(edges.norms)
+
+
+class Isolated(Rule):
+    """No communication: each node keeps what it has."""
+
+    _huge_is_strongest = True
+
+    def gains(self, edges: Edges) -> Tensor:
+        return torch.zeros_like(edges.norms)
+
+
+class Oracle(Rule):
+    """Gossip on the honest graph, as if the Byzantine edges were known."""
+
+    _huge_is_strongest = True
+
+    def gains(self, edges: Edges) -> Tensor:
+        return edges.honest
