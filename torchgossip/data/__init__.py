@@ -1,0 +1,25 @@
+"""Data for training and for averaging.
+
+Each dataset function returns `(train, test)`, with inputs standardised by the training set.
+`gaussian`, `two_clusters` and `npy` return vectors to average.
+"""
+
+from torchgossip.data._builtin import cifar10, cifar100, digits, fashion_mnist, mnist
+from torchgossip.data._images import image_folder
+from torchgossip.data._npz import npz
+from torchgossip.data._preparation import split
+from torchgossip.data._vectors import gaussian, npy, two_clusters
+
+__all__ = [
+    "cifar10",
+    "cifar100",
+    "digits",
+    "fashion_mnist",
+    "gaussian",
+    "image_folder",
+    "mnist",
+    "npy",
+    "npz",
+    "split",
+    "two_clusters",
+]

@@ -1,0 +1,6 @@
+"""Decentralized SGD: local steps on each node's data, then robust gossip."""
+
+from torchgossip.training._evaluation import Evaluation
+from torchgossip.training._trainer import RoundRecord, Trainer
+
+__all__ = ["Evaluation", "RoundRecord", "Trainer"]

@@ -1,0 +1,80 @@
+"""What the two ways of running the local steps have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from torchgossip.training._batches import Loader
+
+Criterion = Callable[[Any, Any], Tensor]
+MakeOptimizer = Callable[[list[nn.Parameter]], Optimizer]
+MakeScheduler = Callable[[Optimizer], LRScheduler]
+PerNode = dict[str, Tensor | list[Any]]  # every value has one entry per node, so that ranks can split it
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How one node trains."""
+
+    model: nn.Module
+    loss: Criterion
+    optimizer: MakeOptimizer
+    scheduler: MakeScheduler | None
+    max_grad_norm: float | None
+    seed: int
+
+
+class Executor(ABC):
+    """Trains the rows of `x`, which belong to `nodes`, in place."""
+
+    name: str
+
+    def __init__(self, recipe: Recipe, x: Tensor, nodes: range, optimizers: list[Optimizer]) -> None:
+        self.recipe, self.x, self.nodes, self.optimizers = recipe, x, nodes, optimizers
+        self.schedulers = [recipe.scheduler(optimizer) for optimizer in optimizers if recipe.scheduler]
+        if any(isinstance(scheduler, ReduceLROnPlateau) for scheduler in self.schedulers):
+            raise ValueError("ReduceLROnPlateau needs a validation loss. Use a schedule over rounds instead.")
+
+    @abstractmethod
+    def step(self, loader: Loader, step: int) -> Tensor:
+        """One optimizer step on every node. Returns their losses. It seeds the global generators."""
+
+    @abstractmethod
+    def outputs(self, inputs: Sequence[Any]) -> Iterator[Any]:
+        """Each node's output on the same inputs."""
+
+    @abstractmethod
+    def modules(self) -> list[nn.Module]:
+        """The modules whose training mode decides what `outputs` does."""
+
+    @abstractmethod
+    def local_state(self, row: int) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def load_local_state(self, row: int, state: dict[str, Any]) -> None: ...
+
+    @abstractmethod
+    def optimizer_state(self) -> tuple[PerNode, dict[str, Any]]:
+        """The state of optimizers and schedulers: what is per node, and what all nodes share."""
+
+    @abstractmethod
+    def load_optimizer_state(self, per_node: PerNode, shared: dict[str, Any]) -> None: ...
+
+
+@contextmanager
+def evaluating(models: Sequence[nn.Module]) -> Iterator[None]:
+    """Evaluation mode, after which each submodule gets its own mode back."""
+    modes = [(module, module.training) for model in models for module in model.modules()]
+    for model in models:
+        model.eval()
+    try:
+        yield
+    finally:
+        for module, mode in modes:
+            module.train(mode)  # parents come first, so a child has the last word

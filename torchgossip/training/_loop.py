@@ -1,0 +1,100 @@
+"""Local steps as a loop over nodes. It runs any model with any optimizer."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchgossip import _layout, _seeds
+from torchgossip.training._batches import Batch, Loader
+from torchgossip.training._executor import Executor, PerNode, Recipe
+
+
+def to_channels_last(inputs: Sequence[Any]) -> list[Any]:
+    """Convolutions and pooling follow their input's layout, and this one is faster."""
+    images = [isinstance(x, Tensor) and x.ndim == 4 and x.is_floating_point() for x in inputs]
+    return [x.to(memory_format=torch.channels_last) if image else x for x, image in zip(inputs, images, strict=True)]
+
+
+class LoopExecutor(Executor):
+    """Each node has a module and an optimizer of its own. The module's parameters are views of the node's row."""
+
+    name = "loop"
+
+    def __init__(self, recipe: Recipe, x: Tensor, nodes: range, channels_last: bool) -> None:
+        self._prepare = to_channels_last if channels_last else list
+        layout, originals = _layout.layout_of(recipe.model), _layout.trainable(recipe.model)
+        self._models: list[nn.Module] = []
+        self._homes: list[list[tuple[nn.Parameter, Tensor]]] = []
+        for row in x:
+            views = _layout.views(row, layout)
+            homes = {id(p): (nn.Parameter(views[name].data), views[name]) for name, p in originals.items()}
+            self._models.append(_layout.clone_sharing_frozen(recipe.model, {key: p for key, (p, _) in homes.items()}))
+            self._homes.append(list(homes.values()))
+        super().__init__(recipe, x, nodes, [recipe.optimizer([p for p, _ in homes]) for homes in self._homes])
+
+    def step(self, loader: Loader, step: int) -> Tensor:
+        losses = []
+        for row, batch in enumerate(loader.each(step)):
+            losses.append(self._train(row, batch, _seeds.derive(self.recipe.seed, "model", self.nodes[row], step)))
+        return torch.stack(losses)
+
+    def _train(self, row: int, batch: Batch, seed: int) -> Tensor:
+        model, optimizer, homes = self._models[row], self.optimizers[row], self._homes[row]
+        inputs, losses = self._prepare(batch[:-1]), []
+
+        def closure() -> Any:
+            _seeds.seed_globals(seed, self.x.device)
+            _clear_gradients(homes)
+            loss = self.recipe.loss(model(*inputs), batch[-1])
+            if loss.requires_grad:
+                loss.backward()
+            if self.recipe.max_grad_norm is not None:
+                nn.utils.clip_grad_norm_([parameter for parameter, _ in homes], self.recipe.max_grad_norm)
+            losses.append(loss.detach().reshape(()))
+            return loss
+
+        if isinstance(optimizer, torch.optim.LBFGS):
+            optimizer.step(closure)
+        else:
+            closure()
+            optimizer.step()
+        _clear_gradients(homes)
+        for parameter, home in homes:
+            if parameter.data_ptr() != home.data_ptr():  # the model or the optimizer assigned to `.data`
+                parameter.data = home.copy_(parameter.data)
+        return losses[0]
+
+    def outputs(self, inputs: Sequence[Any]) -> Iterator[Any]:
+        inputs = self._prepare(inputs)
+        for model in self._models:
+            _seeds.seed_globals(self.recipe.seed, self.x.device)
+            yield model(*inputs)
+
+    def modules(self) -> list[nn.Module]:
+        return self._models
+
+    def local_state(self, row: int) -> dict[str, Any]:
+        return _layout.local_state(self._models[row])
+
+    def load_local_state(self, row: int, state: dict[str, Any]) -> None:
+        _layout.load_local_state(self._models[row], state)
+
+    def optimizer_state(self) -> tuple[PerNode, dict[str, Any]]:
+        per_node: PerNode = {"optimizer": [optimizer.state_dict() for optimizer in self.optimizers]}
+        if self.schedulers:
+            per_node["scheduler"] = [scheduler.state_dict() for scheduler in self.schedulers]
+        return per_node, {}
+
+    def load_optimizer_state(self, per_node: PerNode, shared: dict[str, Any]) -> None:
+        states: Any = per_node
+        for row, optimizer in enumerate(self.optimizers):
+            optimizer.load_state_dict(states["optimizer"][row])
+        for row, scheduler in enumerate(self.schedulers):
+            scheduler.load_state_dict(states["scheduler"][row])
+
+
+def _clear_gradients(homes: list[tuple[nn.Parameter, Tensor]]) -> None:
+    for parameter, _ in homes:
+        parameter.grad = None

@@ -1,0 +1,277 @@
+"""The training loop."""
+
+import math
+import statistics
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.data import Dataset
+
+from torchgossip import _checks, _layout, _seeds
+from torchgossip._ranks import Ranks
+from torchgossip.averaging import Spread
+from torchgossip.gossip import Gossip
+from torchgossip.gossip._scene import Columns
+from torchgossip.training import _setup, _state
+from torchgossip.training._batches import Loader, Reader
+from torchgossip.training._evaluation import Evaluation, Metrics, evaluation, score
+from torchgossip.training._executor import (
+    Criterion,
+    MakeOptimizer,
+    MakeScheduler,
+    PerNode,
+    Recipe,
+    evaluating,
+)
+
+
+@dataclass(frozen=True)
+class RoundRecord:
+    """One round of training. With `x̄` the mean of the gossip phase's inputs:
+
+    Attributes:
+        round: how many rounds are done.
+        loss: the mean training loss over nodes and local steps.
+        learning_rate: that the round used, in the first parameter group.
+        contraction: `‖X_out − x̄‖² / ‖X_in − x̄‖²`, which is `bias + variance`.
+        distance: the root mean square distance from a node to the mean, after gossip.
+        threshold, clipped_fraction, byzantine_push: as in `RoundStats`, averaged over the phase.
+    """
+
+    round: int
+    loss: float
+    learning_rate: float
+    contraction: float = math.nan
+    bias: float = math.nan
+    variance: float = math.nan
+    distance: float = math.nan
+    threshold: float = math.nan
+    clipped_fraction: float = math.nan
+    byzantine_push: float = math.nan
+
+
+class Trainer:
+    """Each round, every node takes `local_steps` optimizer steps on its shard, and then all gossip.
+
+    Only trainable parameters are gossiped. Buffers and optimizer state stay with their node.
+
+    Args:
+        model: every node starts as a copy of it, on its device. It is not changed.
+        shards: one map-style dataset per node, with samples `(input, target)` or `(*inputs, target)`.
+        optimizer: makes an optimizer from a list of parameters.
+        loss: from an output and a target to a scalar.
+        seed: behind batches, random transforms and dropout.
+        gossip_steps: gossip rounds in each training round.
+        scheduler: makes a learning-rate scheduler from an optimizer. It steps once per round.
+        max_grad_norm: clips each node's gradient to this norm.
+        metrics: named functions of outputs and targets, for `evaluate`.
+        collate_fn: as in a `DataLoader`.
+        executor: `"vmap"`, `"loop"` or `"auto"`.
+        process_group: shard the nodes over its ranks. All must make the same calls with the same arguments.
+
+    Attributes:
+        round: how many rounds are done.
+        diverged: whether some parameter has stopped being finite.
+        nodes: the nodes that this process holds: all of them, unless it is sharded.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        shards: Sequence[Dataset[Any]],
+        gossip: Gossip,
+        optimizer: MakeOptimizer = partial(torch.optim.SGD, lr=0.1),  # noqa: B008
+        loss: Criterion = F.cross_entropy,
+        batch_size: int = 32,
+        local_steps: int = 1,
+        seed: int = 0,
+        *,
+        gossip_steps: int = 1,
+        scheduler: MakeScheduler | None = None,
+        max_grad_norm: float | None = None,
+        metrics: Metrics | None = None,
+        collate_fn: Callable[[list[Any]], Any] | None = None,
+        executor: str = "auto",
+        process_group: "torch.distributed.ProcessGroup | None" = None,
+    ) -> None:
+        first = _setup.check_arguments(model, shards, gossip, optimizer, scheduler)
+        self.gossip, self.round, self.diverged = gossip, 0, False
+        self._local_steps = _checks.count("local_steps", local_steps, 1)
+        self._gossip_steps = _checks.count("gossip_steps", gossip_steps)
+        self._metrics = dict(metrics or {})
+        _checks.count("batch_size", batch_size, 1)
+        _checks.count("seed", seed)
+        _checks.choice("executor", executor, ("auto", "vmap", "loop"))
+        if max_grad_norm is not None:
+            _checks.positive("max_grad_norm", max_grad_norm)
+
+        self._ranks = Ranks(process_group, first.device)
+        self._count = len(shards)
+        if self._ranks.size > self._count:
+            raise ValueError(f"There are {self._ranks.size} ranks for {self._count} nodes. Use fewer ranks.")
+        self.nodes = self._ranks.own(self._count)
+        self._reader = Reader(first.device, first.dtype, collate_fn)
+        with _seeds.seeded(seed, first.device):
+            batch = _setup.trial_batch(shards[0], batch_size, self._reader, len(self.nodes))
+            template = _setup.template(model, batch, self._ranks)
+            self._recipe = Recipe(template, loss, optimizer, scheduler, max_grad_norm, seed)
+            stackable = collate_fn is None and self._count > 1
+            self._executor = _setup.make_executor(self._recipe, batch, executor, stackable, self.nodes)
+        self._loader = Loader(shards, self.nodes, batch_size, seed, self._reader)
+
+    @property
+    def parameters(self) -> Tensor:
+        """`[len(nodes), d]`, the trainable parameters in `model.parameters()` order. Training changes it in place."""
+        return self._executor.x
+
+    @property
+    def executor(self) -> str:
+        """`"vmap"` or `"loop"`."""
+        return self._executor.name
+
+    def fit(self, rounds: int, callbacks: Iterable[Callable[["Trainer", RoundRecord], object]] = ()) -> None:
+        """Run that many more rounds, or until divergence. Each is followed by `callback(trainer, record)`."""
+        callbacks = list(callbacks)
+        for _ in range(_checks.count("rounds", rounds)):
+            if self.diverged:
+                break
+            record = self._round(measure=bool(callbacks))
+            for callback in callbacks:
+                callback(self, record)
+
+    def step(self) -> RoundRecord:
+        """Run one round."""
+        return self._round(measure=True)
+
+    def batch_indices(self, step: int) -> Tensor:
+        """`[len(nodes), batch_size]`, the samples of each shard that a local step uses. The first step is 0."""
+        return self._loader.sampler.indices(_checks.count("step", step)).clone()
+
+    def _round(self, measure: bool) -> RoundRecord:
+        x, executor = self.parameters, self._executor
+        learning_rate = float(executor.optimizers[0].param_groups[0].get("lr") or 0)
+        steps = range(self.round * self._local_steps, (self.round + 1) * self._local_steps)
+        with _seeds.borrowed_globals(x.device), torch.enable_grad():
+            loss = torch.stack([executor.step(self._loader, step) for step in steps]).double().mean(0).sum()
+        for scheduler in executor.schedulers:
+            scheduler.step()
+        phase = self._gossip_phase(measure)
+        broken = not x.sum().isfinite() and not x.isfinite().all()
+        loss, broken_ranks = self._ranks.sum(torch.stack([loss, loss.new_tensor(broken)]))
+        self.round, self.diverged = self.round + 1, bool(broken_ranks)
+        return RoundRecord(self.round, float(loss) / self._count, learning_rate, **phase)
+
+    def _gossip_phase(self, measure: bool) -> dict[str, float]:
+        rows = self.parameters.to(torch.promote_types(self.parameters.dtype, torch.float32))
+        x = self._ranks.to_columns(rows, self._count)
+        start = Spread.of(x, self._ranks) if measure else None
+        self.gossip.reset()
+        columns = Columns(self._ranks, rows.shape[1])
+        stats = [vars(self.gossip._step(x, x, columns)) for _ in range(self._gossip_steps)]
+        self._ranks.to_rows(x, rows)
+        if rows is not self.parameters:
+            self.parameters.copy_(rows)
+        phase = {key: statistics.fmean(s[key] for s in stats) for key in stats[0]} if stats else {}
+        if start is not None:
+            end = Spread.of(x, self._ranks)
+            bias, variance = end.relative_to(start)
+            distance = math.sqrt(end.squares / self._count)
+            phase |= {
+                "contraction": bias + variance,
+                "bias": bias,
+                "variance": variance,
+                "distance": distance,
+            }
+        return phase
+
+    def evaluate(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
+        """Score every node's model on the whole dataset."""
+        scores = self._score(self._executor.modules(), self._executor.outputs, dataset, batch_size)
+        return evaluation(self._ranks.join(scores, self._count, dim=0), self._metrics)
+
+    def evaluate_mean_model(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
+        model = self.mean_model()
+        scores = self._score([model], lambda inputs: [model(*inputs)], dataset, batch_size)
+        return evaluation(scores[0], self._metrics)
+
+    def _score(self, models: list[nn.Module], outputs: Any, dataset: Dataset[Any], batch_size: int) -> Tensor:
+        batches = self._reader.in_order(dataset, _checks.count("batch_size", batch_size, 1), self._recipe.seed)
+        with _seeds.seeded(self._recipe.seed, self.parameters.device), evaluating(models):
+            return score(outputs, batches, self._recipe.loss, self._metrics)
+
+    def node_model(self, node: int) -> nn.Module:
+        """An independent copy of one node's model."""
+        if _checks.count("node", node) >= self._count:
+            raise ValueError(f"There is no node {node}. Choose one from 0 to {self._count - 1}.")
+        own: Any = None
+        if node in self.nodes:
+            row = node - self.nodes.start
+            own = _state.snapshot((self.parameters[row], self._executor.local_state(row)))
+        return self._model(*self._ranks.share(own, self._ranks.owner(node, self._count)))
+
+    def mean_model(self) -> nn.Module:
+        """The model with the nodes' mean parameters and mean running statistics."""
+        states = [state for part in self._ranks.everyone(self._local_states()) for state in part]
+        mean = self._ranks.sum(_layout.row_sum(self.parameters)) / self._count
+        return self._model(mean, _layout.mean_local_state(states))
+
+    def _local_states(self) -> list[dict[str, Any]]:
+        return [_state.snapshot(self._executor.local_state(row)) for row in range(len(self.nodes))]
+
+    @torch.no_grad()
+    def _model(self, row: Tensor, local_state: dict[str, Any]) -> nn.Module:
+        model = _layout.clone(self._recipe.model)
+        for name, value in _layout.views(row, _layout.layout_of(model)).items():
+            model.get_parameter(name).copy_(value)
+        _layout.load_local_state(model, local_state)
+        return model
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all state, for `torch.save`. When sharded, only rank 0's holds the nodes."""
+        model = self._recipe.model
+        per_node, shared = self._executor.optimizer_state()
+        nodes: PerNode = {"parameters": self.parameters, "local": self._local_states()}
+        return {
+            "round": self.round,
+            "diverged": self.diverged,
+            "executor": self.executor,
+            "layout": _layout.layout_of(model),
+            "keys": list(model.state_dict()),
+            "frozen": _state.snapshot({name: p.data for name, p in _layout.frozen(model).items()}),
+            "nodes": _state.gather(nodes, self._ranks),
+            "optimizer": {"nodes": _state.gather(per_node, self._ranks), "shared": _state.snapshot(shared)},
+            "gossip": self.gossip.state_dict() | {"target": None},  # each phase takes a new mean
+        }
+
+    @torch.no_grad()
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from `state_dict()`, on any number of ranks. Only rank 0's argument is read."""
+        self._ranks.on_first(lambda: self._check_state(state))
+        first = self._ranks.rank == 0
+        keys = ("round", "diverged", "frozen", "gossip")
+        shared = self._ranks.share(
+            {key: state[key] for key in keys} | {"optimizer": state["optimizer"]["shared"]} if first else {}
+        )
+        nodes: Any = _state.scatter(state["nodes"] if first else None, self._count, self._ranks)
+        self.parameters.copy_(nodes["parameters"])
+        for row, local in enumerate(nodes["local"]):
+            self._executor.load_local_state(row, local)
+        for name, parameter in _layout.frozen(self._recipe.model).items():
+            parameter.copy_(shared["frozen"][name])
+        per_node = _state.scatter(state["optimizer"]["nodes"] if first else None, self._count, self._ranks)
+        self._executor.load_optimizer_state(per_node, _state.snapshot(shared["optimizer"]))
+        self.gossip.load_state_dict(shared["gossip"])
+        self.round, self.diverged = shared["round"], shared["diverged"]
+
+    def _check_state(self, state: dict[str, Any]) -> None:
+        if state["layout"] != _layout.layout_of(self._recipe.model):
+            raise ValueError("The state was saved from a model with other parameters. Use the same model.")
+        if (nodes := len(state["nodes"]["parameters"])) != self._count:
+            raise ValueError(f"The state has {nodes} nodes, and this trainer {self._count}. Use the same network.")
+        if state["executor"] != self.executor:
+            raise ValueError(f"The state was saved with executor={state['executor']!r}. Use that executor.")
