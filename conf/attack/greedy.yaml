@@ -1,0 +1,2 @@
+_target_: torchgossip.attacks.Greedy
+scale: null  # the strongest that the rule lets through

@@ -1,0 +1,2 @@
+_target_: torchgossip.attacks.Mimic
+node: 0

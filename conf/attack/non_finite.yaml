@@ -1,0 +1,2 @@
+_target_: torchgossip.attacks.NonFinite
+value: .nan

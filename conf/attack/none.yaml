@@ -1,0 +1,2 @@
+_target_: null
+scale: null  # unused, so that a sweep can set attack.scale

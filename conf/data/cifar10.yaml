@@ -1,0 +1,4 @@
+_target_: torchgossip.data.cifar10
+root: datasets
+download: true
+augment: true

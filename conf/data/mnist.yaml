@@ -1,0 +1,3 @@
+_target_: torchgossip.data.mnist
+root: datasets  # or a plain folder of the four IDX files
+download: true

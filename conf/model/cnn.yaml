@@ -1,0 +1,2 @@
+_target_: torchgossip.models.cnn
+channels: 16  # or a list

@@ -1,0 +1,2 @@
+_target_: torchgossip.models.mlp
+hidden: 64  # or a list of widths

@@ -1,0 +1,2 @@
+_target_: torchgossip.models.resnet
+depth: 18

@@ -1,0 +1,5 @@
+_target_: torch.optim.SGD
+lr: 0.2
+momentum: 0.9
+dampening: 0.9
+weight_decay: 0.0

@@ -1,0 +1,2 @@
+_target_: torchgossip.partitions.dirichlet
+alpha: 0.5

@@ -1,0 +1,2 @@
+_target_: torchgossip.partitions.label_shards
+shards_per_node: 2

@@ -1,0 +1,2 @@
+_target_: torchgossip.rules.ClippedGossip
+assumed_byzantine: null  # the true counts

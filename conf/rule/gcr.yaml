@@ -1,0 +1,4 @@
+_target_: torchgossip.rules.GCR
+assumed_byzantine: null  # the true counts
+oracle: false
+simplified: false

@@ -1,0 +1,2 @@
+_target_: torchgossip.rules.TrimmedMean
+assumed_byzantine: null  # the true counts

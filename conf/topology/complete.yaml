@@ -1,0 +1,2 @@
+_target_: torchgossip.topologies.complete
+nodes: ${_size.nodes}

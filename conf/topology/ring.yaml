@@ -1,0 +1,2 @@
+_target_: torchgossip.topologies.ring
+nodes: ${_size.nodes}

@@ -1,0 +1,2 @@
+_target_: torchgossip.topologies.star
+nodes: ${_size.nodes}

@@ -1,0 +1,3 @@
+_target_: torchgossip.topologies.torus
+rows: 6
+columns: null  # as many as rows

@@ -1,0 +1,3 @@
+_target_: torchgossip.topologies.two_worlds
+nodes: ${_size.nodes}
+cross_links: ${_size.cross_links}

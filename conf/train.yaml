@@ -1,0 +1,37 @@
+defaults:
+  - topology: two_worlds
+  - rule: gcr
+  - attack: alie
+  - data: digits
+  - partition: dirichlet
+  - model: mlp
+  - loss: auto
+  - optimizer: sgd
+  - schedule: none
+  - common
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: none
+
+command: train
+
+rounds: 300
+local_steps: 1
+batch_size: 16
+max_grad_norm: null  # clips each node's gradient
+gossip:
+  steps: 1
+  step_size: auto  # or theorem, or a number
+  link_loss: 0.0
+  kernel: auto  # or dense, sparse
+executor: auto  # or vmap, loop
+
+metrics: {}  # +metrics.NAME=module.function
+eval_every: 25  # 0: at the end only
+eval_batch_size: 512
+log_every: 1
+checkpoint_every: 100  # 0: at the end only
+
+device: auto
+threads: null  # PyTorch's default
+timeout: 300  # seconds that a rank waits for the others

@@ -1,0 +1,2 @@
+_target_: torchgossip.data.npy
+path: ???  # a .npy file with a row per node

@@ -1,0 +1,2 @@
+_target_: torchgossip.data.two_clusters
+separation: 10.0

@@ -1,0 +1,34 @@
+"""Byzantine-robust decentralized training in PyTorch."""
+
+from torchgossip import attacks, data, dual, losses, models, partitions, rules, schedules, topologies
+from torchgossip._ranks import RankLostError
+from torchgossip.averaging import AverageResult, average
+from torchgossip.gossip import Gossip, RoundStats
+from torchgossip.network import Network
+from torchgossip.runs import Run, load_run
+from torchgossip.training import Evaluation, RoundRecord, Trainer
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AverageResult",
+    "Evaluation",
+    "Gossip",
+    "Network",
+    "RankLostError",
+    "RoundRecord",
+    "RoundStats",
+    "Run",
+    "Trainer",
+    "attacks",
+    "average",
+    "data",
+    "dual",
+    "load_run",
+    "losses",
+    "models",
+    "partitions",
+    "rules",
+    "schedules",
+    "topologies",
+]

@@ -1,0 +1,5 @@
+"""The command line. No other part of the package imports Hydra."""
+
+from torchgossip.cli._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,96 @@
+"""From Hydra's composed config to the plain dict that a run uses and stores."""
+
+import math
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import yaml
+from hydra.conf import HydraConf
+from omegaconf import DictConfig, OmegaConf
+
+from torchgossip import _checks
+from torchgossip.cli import _plugins
+from torchgossip.runs import _settings
+
+Config = dict[str, Any]
+
+_COUNTS = {
+    "rounds": 1,
+    "log_every": 1,
+    "eval_batch_size": 1,
+    "eval_every": 0,
+    "checkpoint_every": 0,
+    "seed": 0,
+}
+
+
+def plain(command: str, composed: DictConfig, context: HydraConf) -> Config:
+    raw: Any = OmegaConf.to_container(composed)
+    config: Any = OmegaConf.to_container(composed, resolve=True)
+    config = {"command": command} | {k: v for k, v in config.items() if k != "command" and k[0] != "_"}
+    named = {override.lstrip("+").partition("=")[0] for override in context.overrides.task}
+    for group in _groups(command):
+        if not isinstance(config.get(group), dict) or "_target_" not in config[group]:
+            raise ValueError(f"{group} needs a _target_. Choose an option with {group}=…; --help lists them.")
+        option = _packaged(f"{group}/{context.runtime.choices.get(group)}")
+        inherited = {
+            k for k, v in option.items() if _settings.same(raw[group].get(k), v) and f"{group}.{k}" not in named
+        }
+        if option and "_target_" not in inherited and config[group]["_target_"] != option["_target_"]:
+            # The option's defaults were meant for another class, so they stay only where this one needs them.
+            unwanted = inherited - _plugins.required(group, config[group]["_target_"])
+            config[group] = {key: value for key, value in config[group].items() if key not in unwanted}
+    _check(command, config)
+    return {key: config[key] for key in sorted(config, key=lambda key: isinstance(config[key], dict))}
+
+
+def known_keys() -> set[str]:
+    """Every key of every command and option, for suggestions."""
+    keys: set[str] = set()
+    for entry in resources.files("torchgossip.conf").iterdir():
+        if entry.name.endswith(".yaml"):
+            keys |= _settings.flatten(_packaged(entry.name.removesuffix(".yaml"))).keys()
+        elif entry.is_dir() and entry.name[0] != "_":
+            keys.add(entry.name)
+            for option in entry.iterdir():
+                keys |= {
+                    f"{entry.name}.{key}" for key in _packaged(f"{entry.name}/{option.name.removesuffix('.yaml')}")
+                }
+    return keys
+
+
+def _check(command: str, config: Config) -> None:
+    own = _packaged("common") | _packaged(command)
+    for prefix, given, known in (
+        ("", config, {*own, *_groups(command)} - {"defaults", "hydra", "_size"}),
+        ("gossip.", config.get("gossip", {}), set(own.get("gossip", ()))),
+    ):
+        if not isinstance(given, dict):
+            raise ValueError(f"gossip holds several settings. Set one of them, such as gossip.step_size={given}.")
+        for key in given.keys() - known:
+            raise ValueError(
+                f"There is no setting '{prefix}{key}'.{_checks.suggestion(key, known)} "
+                "Keys of your own start with an underscore."
+            )
+        for key in known - given.keys():
+            raise ValueError(f"The setting '{prefix}{key}' is needed. Do not remove it.")
+    for key, value in _settings.flatten(config).items():
+        if isinstance(value, str) and value == "???":
+            raise ValueError(f"{key} has no default. Give it on the command line: {key}=…")
+        if key.startswith("optimizer.") and isinstance(value, float) and not math.isfinite(value):
+            raise ValueError(f"{key} must be a finite number, but is {value}.")
+        if key in _COUNTS:
+            _checks.count(key, value, _COUNTS[key])
+
+
+def _groups(command: str) -> list[str]:
+    entries = [entry for entry in _packaged(command)["defaults"] if isinstance(entry, dict)]
+    return [group for entry in entries for group in entry if group != "experiment" and " " not in group]
+
+
+@cache
+def _packaged(name: str) -> Config:
+    """A file of `conf/`, or nothing for an option of the user's own."""
+    file = resources.files("torchgossip.conf").joinpath(f"{name}.yaml")
+    return yaml.safe_load(file.read_bytes()) if file.is_file() else {}

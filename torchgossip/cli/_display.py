@@ -1,0 +1,103 @@
+"""What the terminal shows."""
+
+import math
+import shlex
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich import progress
+from rich.console import Console
+
+from torchgossip.cli import _process
+from torchgossip.runs import _files
+
+_LOG_SECONDS = 30  # between progress lines where there is no terminal
+_HEADLINES = {
+    "accuracy_mean": "mean accuracy",
+    "accuracy_min": "worst node",
+    "accuracy_mean_model": "mean model",
+    "test_loss_mean": "test loss",
+    "relative_mse": "relative MSE",
+    "relative_bias": "bias",
+    "relative_variance": "variance",
+}
+
+
+def warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    """In place of `warnings.showwarning`."""
+    if _process.rank() == 0:
+        print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+
+def headline(scores: Mapping[str, Any], most: int | None = None) -> str:
+    found = [(name, scores.get(key)) for key, name in _HEADLINES.items()]
+    return ", ".join([f"{name} {v:.4g}" for name, v in found if v is not None and not math.isnan(v)][:most])
+
+
+class Display:
+    """Only rank 0 speaks. In a sweep (`brief`), a run gets one line."""
+
+    def __init__(self, brief: bool) -> None:
+        self._brief = brief
+        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=_process.rank() > 0)
+
+    def say(self, text: str, style: str | None = None) -> None:
+        encoding = self._console.encoding  # a log file may not be able to hold Δ∞
+        self._console.print(text.encode(encoding, "replace").decode(encoding), style=style)
+
+    def table(self, facts: Mapping[str, str]) -> None:
+        width = max(map(len, facts))
+        self.say("\n".join(f"  {name:<{width}}  {value}" for name, value in facts.items()))
+
+    def setup(self, command: str, facts: Callable[[], Mapping[str, str]], round: int) -> None:
+        if not self._brief:
+            self.say(f"torchgossip {command}", "bold")
+            self.table(facts())
+        if round:
+            self.say(f"Resuming after round {round}.")
+
+    @contextmanager
+    def progress(self, start: int, rounds: int) -> Iterator[Callable[[int, Mapping[str, Any]], None]]:
+        """Yields a function to call with the round and the latest scores."""
+        live = self._console.is_terminal and not self._brief and not self._console.quiet
+        columns = (
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(),
+            "{task.description}",
+        )
+        bar = progress.Progress(*columns, console=self._console, transient=True, refresh_per_second=4)
+        task, last = bar.add_task("", total=rounds, completed=start), time.monotonic()
+
+        def update(round: int, scores: Mapping[str, Any]) -> None:
+            nonlocal last
+            if live:
+                bar.update(task, completed=round, description=headline(scores, 2))
+            elif time.monotonic() - last > _LOG_SECONDS:
+                self.say(f"Round {round}/{rounds}  {headline(scores, 2)}")
+                last = time.monotonic()
+
+        if live:
+            bar.start()
+        try:
+            yield update
+        finally:
+            if live:
+                bar.stop()
+
+    def closing(self, summary: Mapping[str, Any], folder: Path, earlier: bool = False) -> None:
+        status, where = summary["status"], _process.shown(folder)
+        opening = f"Already {status}" if earlier else status.capitalize()
+        detail = "some parameters are no longer finite" if status == "diverged" else headline(summary)
+        self.say(f"{opening} at round {summary['round']}{': ' * bool(detail)}{detail}.", "bold")
+        if self._brief:
+            return
+        board = shlex.quote(_process.shown(folder / _files.TENSORBOARD))
+        facts = {"Results": where, "Curves": f"{_process.program('tensorboard')} --logdir {board}"}
+        if status == "interrupted":
+            facts["Resume"] = f"the same command with hydra.run.dir={shlex.quote(where)}"
+        self.table(facts)

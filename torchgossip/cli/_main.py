@@ -1,0 +1,85 @@
+"""From the arguments to a command."""
+
+import importlib
+import os
+import sys
+import warnings
+from functools import partial, update_wrapper
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from torchgossip import __version__, _checks
+from torchgossip.cli import _config, _display, _errors, _process, _sweeps
+
+_COMMANDS = {
+    "train": "decentralized training under attack",
+    "average": "the average consensus problem",
+    "inspect": "what a topology can withstand, before any training",
+    "report": "one page that compares the runs of a sweep: torchgossip report DIR",
+}
+_USAGE = "\n".join(
+    ["usage: torchgossip <command> [key=value ...] [--multirun]", ""]
+    + [f"  {name:<9}{text}" for name, text in _COMMANDS.items()]
+    + ["", "torchgossip <command> --help lists a command's settings."]
+)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run `torchgossip <arguments>`. It raises `SystemExit` unless the command succeeds."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "help", "--version"):
+        print(__version__ if command == "--version" else _USAGE)
+        return
+    traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    try:
+        with _errors.reported(traceback), warnings.catch_warnings():
+            warnings.showwarning = _display.warning
+            if _checks.choice("The command", command, tuple(_COMMANDS)) == "report":
+                importlib.import_module("torchgossip.cli._report").run(rest)
+            else:
+                _launch(command, rest, traceback)
+    except _errors.ReportedError:
+        raise SystemExit(1) from None
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise SystemExit(130) from None
+
+
+def _launch(command: str, arguments: list[str], traceback: bool) -> None:
+    arguments = ["json=true" if argument == "--json" else argument for argument in arguments]
+    overrides = [a for a in arguments if not a.startswith("-") and ("=" in a or a.startswith("~"))]
+    flags = [argument for argument in arguments if argument not in overrides]
+    if _process.rank() > 0:  # each rank would make a folder of its own, and only rank 0 writes
+        overrides.append("hydra.run.dir=.")
+    job = update_wrapper(partial(_job, command, traceback), _job)
+    argv, environment = sys.argv, os.environ.copy()
+    # Hydra wants its overrides side by side. Told to give full errors, it raises them to us.
+    sys.argv = [f"torchgossip {command}", *_sweeps.naming(command, overrides), *overrides, *flags]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        hydra.main("pkg://torchgossip.conf", command, version_base="1.3")(job)()
+    finally:
+        sys.argv = argv
+        os.environ["HYDRA_FULL_ERROR"] = environment.get("HYDRA_FULL_ERROR", "0")
+
+
+def _job(command: str, traceback: bool, composed: DictConfig) -> None:
+    """One run. In a sweep it may be in another process, and the sweep goes on if it fails."""
+    context = HydraConfig.get()
+    folder = Path(context.runtime.output_dir)
+    if context.runtime.cwd not in sys.path:  # so that `_target_` finds the user's modules
+        sys.path.insert(0, context.runtime.cwd)
+    try:
+        with _errors.reported(traceback), warnings.catch_warnings():
+            warnings.showwarning = _display.warning
+            config = _config.plain(command, composed, context)
+            # Imported late, so that each command loads only what it needs.
+            module = importlib.import_module(f"torchgossip.cli._{command}")
+            module.run(config, folder, _display.Display(brief=context.mode == RunMode.MULTIRUN))
+    finally:
+        if _process.rank() == 0 and folder != Path.cwd() and folder.is_dir() and not any(folder.iterdir()):
+            folder.rmdir()  # Hydra made it for a launch that wrote nothing

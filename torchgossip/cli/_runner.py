@@ -1,0 +1,97 @@
+"""Running a job in its folder: start or resume, log, save, and stop well."""
+
+import math
+import signal
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from torchgossip import __version__
+from torchgossip._ranks import Ranks
+from torchgossip.cli import _process
+from torchgossip.cli._config import Config
+from torchgossip.cli._display import Display
+from torchgossip.cli._job import Job
+from torchgossip.report import _picture
+from torchgossip.runs._folder import RunFolder
+from torchgossip.runs._metrics import Row
+from torchgossip.runs._resuming import Past
+
+
+def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, display: Display) -> None:
+    with _process.joined(config) as ranks, ExitStack() as stack:
+        # Rank 0 alone holds the folder and reads the checkpoint.
+        folder = ranks.on_first(lambda: stack.enter_context(RunFolder(path)))
+        past = ranks.on_first(lambda: Past(path, config))
+        config, done, resumes = ranks.share(
+            (past.config, past.summary, past.state is not None) if past else ({}, None, False)
+        )
+        if done is not None:
+            display.closing(done, path, earlier=True)
+            return
+        job = make_job(config, ranks)
+        ranks.on_first(lambda: past.check_inputs(job.fingerprints) if past else None)
+        if resumes:
+            job.load_state_dict(past.take_state() if past else {})
+        display.setup(config["command"], job.facts, job.round)
+
+        signals = stack.enter_context(_process.deferring_signals())
+        if folder and past:
+            folder.begin(config, job.columns, past.rows, job.scores, _picture.pixels(job.network))
+        with display.progress(job.round, config["rounds"]) as show:
+            summary = _Loop(job, config, ranks, folder).run(signals, show)
+        if folder:
+            folder.finish(summary)
+        display.closing(summary, path)
+    if summary["status"] == "interrupted":
+        raise SystemExit(128 + (signals or [signal.SIGTERM])[0])  # which also ends a sweep
+
+
+class _Loop:
+    def __init__(self, job: Job, config: Config, ranks: Ranks, folder: RunFolder | None) -> None:
+        self._job, self._config, self._ranks, self._folder = job, config, ranks, folder
+        self._scores: Row = dict.fromkeys(job.scores, math.nan)
+        self._scored_round: float | None = None
+        for row in folder.rows if folder else ():
+            self._note(row)
+
+    def run(self, signals: list[int], show: Callable[[int, Row], None]) -> dict[str, Any]:
+        job, stopped = self._job, False
+        if self._is_over() and self._ranks.share(self._scored_round) != job.round:
+            self._note({"round": job.round} | job.evaluate())  # `rounds` was lowered to the saved round
+        while not (stopped or self._is_over()):
+            self._round()
+            stopped = self._ranks.any(bool(signals))
+            if stopped or self._is_over() or self._is_due("checkpoint_every", job.round):
+                self._save()
+            show(job.round, self._scores)
+        status = "diverged" if job.diverged else "finished" if self._is_over() else "interrupted"
+        details = {"scored_round": self._scored_round, "version": __version__}
+        return {"status": status, "round": job.round} | self._scores | details
+
+    def _round(self) -> None:
+        job, coming = self._job, self._job.round + 1
+        scored = coming == self._config["rounds"] or self._is_due("eval_every", coming)
+        logged = scored or self._is_due("log_every", coming)
+        row = {"round": coming} | job.advance(measure=logged)
+        if scored or job.diverged:
+            row |= job.evaluate()
+        self._note(row)
+        if self._folder and (logged or job.diverged):
+            self._folder.log(row)
+
+    def _note(self, row: Row) -> None:
+        if any(not math.isnan(row.get(score, math.nan)) for score in self._job.scores):
+            self._scores = {score: row.get(score, math.nan) for score in self._job.scores}
+            self._scored_round = row["round"]
+
+    def _save(self) -> None:
+        job, folder, state = self._job, self._folder, self._job.state_dict()
+        self._ranks.on_first(lambda: folder.save(job.round, state, job.fingerprints) if folder else None)
+
+    def _is_over(self) -> bool:
+        return self._job.diverged or self._job.round >= self._config["rounds"]
+
+    def _is_due(self, key: str, round: int) -> bool:
+        return (every := self._config.get(key, 0)) > 0 and round % every == 0

@@ -1,0 +1,54 @@
+"""Naming a sweep's folders after its settings, so that the same sweep finds them again."""
+
+import hashlib
+import re
+import shlex
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf
+
+from torchgossip.cli import _process
+from torchgossip.runs import _settings
+
+_LONGEST = 120
+
+
+def naming(command: str, overrides: list[str]) -> list[str]:
+    """Hydra overrides that keep out of the names whatever a resumed run may change."""
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    fixed = {override.key_or_group for override in parsed if not override.is_sweep_override()}
+    free = sorted(fixed & {*_settings.INCIDENTAL, "rounds"})
+    telling = [str(o.input_line) for o in parsed if o.key_or_group not in free and not o.is_hydra_override()]
+    return [
+        f"hydra.job.name={command}-{_digest(' '.join(sorted(telling)))}",
+        f"hydra.job.config.override_dirname.exclude_keys=[{','.join(free)}]",
+    ]
+
+
+def folder_name(overrides: str) -> str:
+    """Readable and safe. A name that had to be changed ends in a hash, so that it stays unique."""
+    safe = re.sub(r"[^\w.,=+-]", "_", overrides)[:_LONGEST]
+    return (safe if safe == overrides else f"{safe}-{_digest(overrides)}") or "defaults"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:8]
+
+
+class SweepCallback(Callback):
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        if _process.is_sharded():  # Hydra would turn an ordinary exception into a warning
+            raise SystemExit(
+                "Error: a sweep cannot run inside torchrun. Launch each run with torchrun, "
+                "or run the sweep without it and add hydra/launcher=joblib."
+            )
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        if config.command != "inspect":
+            print(f"\nCompare the runs: {_process.program('torchgossip')} report {shlex.quote(config.hydra.sweep.dir)}")
+
+
+# At import, so that a launcher's worker processes have it too.
+OmegaConf.register_new_resolver("folder_name", folder_name, replace=True)

@@ -1,0 +1,95 @@
+"""torchgossip train."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgossip import Evaluation, RoundRecord, Trainer, _checks
+from torchgossip._ranks import Ranks
+from torchgossip.cli import _plugins, _runner
+from torchgossip.cli._config import Config
+from torchgossip.cli._display import Display
+from torchgossip.cli._job import Job, name_of, span
+from torchgossip.cli._task import Task
+from torchgossip.runs._metrics import Row
+
+_SUMMARIES: dict[str, Callable[[Tensor], Tensor]] = {"mean": torch.mean, "min": torch.min, "max": torch.max}
+
+
+def run(config: Config, folder: Path, display: Display) -> None:
+    _runner.run(TrainJob, config, folder, display)
+
+
+class TrainJob(Job):
+    def __init__(self, config: Config, ranks: Ranks) -> None:
+        super().__init__(config)
+        self._config, self._ranks = config, ranks
+        metrics = config["metrics"]
+        if not isinstance(metrics, dict) or "loss" in metrics:
+            raise ValueError("Add each metric under a name other than 'loss': +metrics.NAME=module.function")
+        schedule = config["schedule"]
+        settings: dict[str, Any] = {
+            "optimizer": _plugins.factory("optimizer", config["optimizer"]),
+            "loss": _plugins.function("loss", config["loss"]),
+            "scheduler": schedule["_target_"] and _plugins.factory("schedule", schedule),
+            "metrics": {name: _plugins.function(f"metrics.{name}", value) for name, value in metrics.items()},
+            "gossip_steps": _checks.count("gossip.steps", config["gossip"]["steps"]),
+        } | {key: config[key] for key in ("batch_size", "local_steps", "seed", "max_grad_norm", "executor")}
+
+        self._task = Task(config, self.network.num_nodes)
+        model = self._task.model(len(ranks.own(self.network.num_nodes)), ranks.device)
+        self._trainer = Trainer(model, self._task.shards, self.gossip, process_group=ranks.group, **settings)
+        self._task.check(model)
+        self.fingerprints["data"] = self._task.fingerprint()
+
+        self.scores = ["accuracy_mean", "accuracy_min", "accuracy_mean_model"]
+        self.scores += [f"test_loss_{kind}" for kind in ("mean", "max", "mean_model")]
+        self.scores += [f"test_{name}_{kind}" for name in metrics for kind in (*_SUMMARIES, "mean_model")]
+        self.columns = [field.name for field in dataclasses.fields(RoundRecord)] + self.scores
+
+    @property
+    def round(self) -> int:
+        return self._trainer.round
+
+    @property
+    def diverged(self) -> bool:
+        return self._trainer.diverged
+
+    def advance(self, measure: bool) -> Row:
+        if measure:
+            return vars(self._trainer.step())
+        self._trainer.fit(1)
+        return {}
+
+    def evaluate(self) -> Row:
+        arguments = self._task.test, self._config["eval_batch_size"]
+        nodes = _by_name(self._trainer.evaluate(*arguments))
+        row = {f"{name}_{kind}": f(values) for name, values in nodes.items() for kind, f in _SUMMARIES.items()}
+        row |= {f"{name}_mean_model": v for name, v in _by_name(self._trainer.evaluate_mean_model(*arguments)).items()}
+        return {score: float(row[score]) for score in self.scores}
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._trainer.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._trainer.load_state_dict(state)
+
+    def facts(self) -> dict[str, str]:
+        config, trainer, ranks = self._config, self._trainer, self._ranks
+        sizes = torch.tensor([len(shard) for shard in self._task.shards])
+        sharding = f", {ranks.size} ranks" * (ranks.size > 1)
+        return super().facts() | {
+            "Data": f"{name_of(config['data'])}: {span(sizes)} samples per node ({name_of(config['partition'])})",
+            "Model": f"{name_of(config['model'])}: {trainer.parameters.shape[1]:,} parameters",
+            "Training": f"{config['rounds']:,} rounds of {name_of(config['optimizer'])}, batch size "
+            f"{config['batch_size']}, {trainer.executor} on {ranks.device}{sharding}",
+        }
+
+
+def _by_name(scores: Evaluation) -> dict[str, Tensor]:
+    custom = {f"test_{name}": values for name, values in scores.metrics.items()}
+    return {"accuracy": scores.accuracy, "test_loss": scores.loss} | custom

@@ -1,0 +1,93 @@
+"""Checkpoints: one file each, written atomically, of which the last two are kept."""
+
+import pickle
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchgossip.runs import _files
+
+FORMAT_VERSION = 1
+
+
+def paths(folder: Path) -> list[Path]:
+    """Oldest first."""
+    found = (folder / _files.CHECKPOINTS).glob("round_*.pt")
+    return sorted((path for path in found if re.fullmatch(r"round_\d+", path.stem)), key=_round)
+
+
+def save(folder: Path, checkpoint: dict[str, Any]) -> None:
+    path = folder / _files.CHECKPOINTS / f"round_{checkpoint['round']:08d}.pt"
+    path.parent.mkdir(exist_ok=True)
+    for leftover in path.parent.glob(".*.partial"):
+        leftover.unlink()
+    try:
+        with _files.replacing(path) as file:
+            torch.save({"format_version": FORMAT_VERSION, **checkpoint}, file)
+            file.flush()
+            _require_safe(file.name)
+    except (OSError, RuntimeError) as error:  # torch reports some failed writes as RuntimeError
+        cause = error.__context__ if isinstance(error.__context__, OSError) else error
+        raise OSError(
+            f"Cannot write {path} ({cause}). Earlier checkpoints are intact. Free some space, and run the "
+            "same command again to resume."
+        ) from error
+    # Any later file is a damaged one that this run fell back from, and must not count among the last two.
+    kept = [other for other in paths(folder) if _round(other) <= _round(path)][-2:]
+    for other in set(paths(folder)) - set(kept):
+        other.unlink()
+
+
+def load(path: Path) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:  # torch.load does not check the sums that it stores
+                raise _DamagedError(f"{path} is damaged: a checksum does not match.")
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except (zipfile.BadZipFile, RuntimeError, EOFError, pickle.UnpicklingError) as error:
+        raise _DamagedError(f"{path} is damaged or cut short.") from error
+    version = checkpoint.get("format_version") if isinstance(checkpoint, dict) else None
+    if version is None:
+        raise ValueError(f"{path} is not a torchgossip checkpoint.")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade torchgossip."
+        )
+    return checkpoint
+
+
+def load_newest(folder: Path) -> dict[str, Any] | None:
+    """The newest checkpoint that is whole, or None if there is no checkpoint at all."""
+    damaged: list[str] = []
+    for path in reversed(paths(folder)):
+        try:
+            checkpoint = load(path)
+        except _DamagedError as error:
+            damaged.append(str(error))
+            continue
+        if damaged:
+            warnings.warn(f"{' '.join(damaged)} Falling back to {path.name}.", stacklevel=3)
+        return checkpoint
+    if damaged:
+        raise ValueError(f"{' '.join(damaged)} Restore a checkpoint from a backup, or use another folder.")
+    return None
+
+
+class _DamagedError(ValueError):
+    pass
+
+
+def _round(path: Path) -> int:
+    return int(path.stem.removeprefix("round_"))
+
+
+def _require_safe(path: str) -> None:
+    if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(path):
+        raise ValueError(
+            f"The run's state holds {', '.join(unsafe)}, which a checkpoint could not load safely. Keep to "
+            "tensors, numbers, strings, lists and dicts in the state of rules, attacks, models and optimizers."
+        )

@@ -1,0 +1,86 @@
+"""The folder of a live run. The checkpoint is its one source of truth, and the logs follow from it."""
+
+import json
+import math
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from filelock import FileLock, Timeout
+
+from torchgossip.runs import _checkpoints, _files, _metrics
+from torchgossip.runs._metrics import Row
+
+
+class RunFolder(ExitStack):
+    """Holds the folder's lock until it is closed. Nothing else is written before `begin`."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self.path = path
+        self.rows: list[Row] = []
+        path.mkdir(parents=True, exist_ok=True)
+        try:
+            self.enter_context(FileLock(path / ".lock").acquire(blocking=False))
+        except Timeout:
+            raise ValueError(
+                f"Another process is running in {path}. Wait for it, or choose another hydra.run.dir."
+            ) from None
+
+    def begin(
+        self,
+        config: dict[str, Any],
+        columns: list[str],
+        rows: list[Row],
+        scores: list[str],
+        picture: np.ndarray,
+    ) -> None:
+        """Write the config, and the logs up to the round that the run continues from."""
+        from torchgossip.runs._tensorboard import Board  # slow to import, and a refused run needs none
+
+        self._config, self._columns = config, columns
+        (self.path / _files.SUMMARY).unlink(missing_ok=True)
+        _files.write_text(self.path / _files.CONFIG, yaml.safe_dump(config, sort_keys=False))
+        self.rows = list(rows)
+        _files.write_text(self.path / _files.METRICS, _metrics.csv_text([columns, *map(self._cells, rows)]))
+        self._csv = self.enter_context((self.path / _files.METRICS).open("ab", buffering=0))
+        self._board = Board(self.path / _files.TENSORBOARD, config, scores, picture)
+        self.callback(self._board.close)
+        for row in rows:
+            self._board.log(row)
+
+    def log(self, row: Row) -> None:
+        self.rows.append(row)
+        self._csv.write(_metrics.csv_text([self._cells(row)]).encode())
+        self._board.log(row)
+
+    def save(self, round: int, state: dict[str, Any], fingerprints: dict[str, str]) -> None:
+        checkpoint = {"round": round, "config": self._config, "fingerprints": fingerprints, "state": state}
+        _checkpoints.save(self.path, checkpoint | {"metrics": _metrics.pack(self._columns, self.rows)})
+
+    def finish(self, summary: dict[str, Any]) -> None:
+        self._board.close()  # a summary promises that the logs are whole
+        strict = {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in summary.items()}
+        _files.write_text(self.path / _files.SUMMARY, json.dumps(strict, indent=2, allow_nan=False) + "\n")
+
+    def _cells(self, row: Row) -> list[float]:
+        return [row.get(column, math.nan) for column in self._columns]
+
+
+def read_config(path: Path) -> dict[str, Any] | None:
+    """None unless the file is a run's config."""
+    try:
+        config = yaml.safe_load(path.read_bytes())
+    except (FileNotFoundError, yaml.YAMLError):
+        return None
+    return config if isinstance(config, dict) and config.get("command") in ("train", "average") else None
+
+
+def read_summary(folder: Path) -> dict[str, Any] | None:
+    try:
+        summary = json.loads((folder / _files.SUMMARY).read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
+    return summary if isinstance(summary, dict) and {"status", "round"} <= summary.keys() else None

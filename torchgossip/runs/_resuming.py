@@ -1,0 +1,72 @@
+"""What a folder already holds, and whether a launch may continue it. Nothing here writes."""
+
+from pathlib import Path
+from typing import Any
+
+from torchgossip.runs import _checkpoints, _files, _folder, _metrics, _settings
+
+
+class Past:
+    """Raises `ValueError` if the folder holds a different run.
+
+    Attributes:
+        config: the launch's config, completed by what the run's first launch fixed.
+        state: to continue from, or None for a fresh start.
+        rows: the rounds that were logged up to that state.
+        summary: if there is nothing left to do, the stored summary.
+    """
+
+    def __init__(self, folder: Path, config: dict[str, Any]) -> None:
+        self._folder = folder
+        checkpoint = _checkpoints.load_newest(folder) or {}
+        stored = checkpoint.get("config") or _config_without_checkpoint(folder)
+        self.config = _with_horizon(config, stored)
+        self.state: dict[str, Any] | None = checkpoint.get("state")
+        self.rows = _metrics.unpack(checkpoint["metrics"]) if checkpoint else []
+        self._fingerprints: dict[str, str] = checkpoint.get("fingerprints", {})
+
+        if stored is not None and (changes := _settings.changes(stored, self.config)):
+            self._refuse(f"{'; '.join(changes)}. Restore the settings")
+        if (done := checkpoint.get("round", 0)) > config["rounds"]:
+            self._refuse(f"rounds is {config['rounds']}, but the run is at round {done}. Raise rounds")
+        summary = _folder.read_summary(folder) or {}
+        ended = summary.get("status") == "diverged" or (
+            summary.get("status") == "finished" and done == config["rounds"]
+        )
+        self.summary = summary if ended and summary["round"] == done else None
+
+    def check_inputs(self, fingerprints: dict[str, str]) -> None:
+        for name, stored in self._fingerprints.items():
+            if fingerprints.get(name, stored) != stored:
+                self._refuse(f"its {name} has changed. Restore the {name}")
+
+    def take_state(self) -> dict[str, Any]:
+        """The state, which is let go of so that it does not stay in memory."""
+        state, self.state = self.state, None
+        assert state is not None
+        return state
+
+    def _refuse(self, reason: str) -> None:
+        raise ValueError(f"Cannot continue the run in {self._folder}: {reason}, or choose another hydra.run.dir.")
+
+
+def _config_without_checkpoint(folder: Path) -> dict[str, Any] | None:
+    """The config of a run that was stopped before its first checkpoint, if it logged anything."""
+    config = _folder.read_config(folder / _files.CONFIG)
+    if config is None:
+        for name in (_files.CONFIG, _files.METRICS, _files.SUMMARY, _files.TENSORBOARD):
+            if (folder / name).exists():
+                raise ValueError(
+                    f"{folder / name} is not from torchgossip and would be lost. Choose another hydra.run.dir."
+                )
+    logged = (folder / _files.METRICS).exists() and _metrics.read_csv(folder / _files.METRICS)
+    return config if logged else None
+
+
+def _with_horizon(config: dict[str, Any], stored: dict[str, Any] | None) -> dict[str, Any]:
+    """A schedule keeps the horizon of the first launch, so that more rounds do not rewrite its past."""
+    schedule = config.get("schedule", {})
+    if schedule.get("horizon", 0) is not None:
+        return config
+    horizon = (stored or {}).get("schedule", {}).get("horizon", config["rounds"])
+    return config | {"schedule": schedule | {"horizon": horizon}}
