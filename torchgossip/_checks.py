@@ -55,6 +55,8 @@ def suggestion(word: str, options: Iterable[str]) -> str:
 
 def counts(name: str, value: Any, nodes: int | None = None) -> Tensor:
     """One count, or one for each node. With `nodes`, the result has that length."""
+    if isinstance(value, Tensor) and value.dtype == torch.long and value.shape == (nodes,) and value.min() >= 0:
+        return value.to("cpu", copy=True)  # the GCR asks in every round
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, str | dict) or not isinstance(value, Iterable):

@@ -42,3 +42,12 @@ def empty_like(x: Tensor) -> Tensor:
     if x.device.type == "cpu" and x.nbytes >= 2**24:
         return torch.from_numpy(np.empty(x.nbytes, np.uint8)).view(x.dtype).view(x.shape)
     return torch.empty_like(x, memory_format=torch.contiguous_format)
+
+
+def warm_allocator() -> None:
+    """Let the C allocator reuse large temporaries, instead of faulting their pages in at every step.
+
+    glibc returns freed memory to the kernel beyond twice the largest block that it has seen freed, counting
+    blocks up to 32 MiB. Freeing one such block, untouched, costs nothing and can halve a CNN's step time.
+    """
+    np.empty(31 * 2**20, np.uint8)

@@ -64,7 +64,7 @@ class Network:
         """|E_h|."""
         return len(self.edges)
 
-    @property
+    @cached_property
     def num_byzantine_edges(self) -> int:
         """|E_b|."""
         return int(self.byzantine.sum())
@@ -115,7 +115,7 @@ class Network:
         """Δ∞ of this graph with other Byzantine counts. Values within 1e-9 below 1 are returned as 1."""
         counts = _checks.counts("byzantine", byzantine, self.num_nodes)
         factor = math.gcd(*counts.tolist()) or 1  # Δ∞ is linear in the counts, so multiples share the work
-        key = (counts // factor).numpy().tobytes()
+        key = (counts.numpy() // factor).tobytes()
         if key not in self._deltas:
             self._deltas[key] = _spectrum.delta_inf(self.edges, counts // factor)
         delta = factor * self._deltas[key]

@@ -77,6 +77,7 @@ class Gossip:
         byzantine_weights = network.byzantine_weights.repeat_interleave(network.byzantine)
         self._weights = torch.cat([network.edge_weights.repeat(2), byzantine_weights])
 
+        _memory.warm_allocator()
         self.round = 0
         self._attack_state: dict[str, Any] = {}
         self.reset()

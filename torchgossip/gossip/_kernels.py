@@ -4,6 +4,7 @@ Both work on blocks of columns that stay in cache, and on `x − x[origin]`. Tha
 shift keeps the digits that matter near consensus, and keeps equal rows equal.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -65,6 +66,15 @@ def _add_squared_distances(total: Tensor, block: Tensor, pairs: Tensor) -> None:
         difference = torch.index_select(block, 0, i, out=first[: len(i)])
         difference -= torch.index_select(block, 0, j, out=second[: len(j)])
         part += torch.linalg.vector_norm(difference, dim=1).double().square_()
+
+
+def _inner_products(block: Tensor) -> Tensor:
+    """`block @ block.T`. The result is too small for BLAS to share out well, so each thread gets its own columns."""
+    parts = math.gcd(block.shape[1], torch.get_num_threads())
+    if parts == 1 or block.shape[1] < 16 * len(block) * parts:
+        return block @ block.T
+    pieces = block.view(len(block), parts, -1).transpose(0, 1)
+    return torch.bmm(pieces, pieces.mT).sum(0)
 
 
 class Kernel(ABC):
@@ -162,7 +172,7 @@ class DenseKernel(Kernel):
     ) -> tuple[Tensor, Tensor, Tensor]:
         gram = x.new_zeros(len(x), len(x), dtype=torch.float64)
         for columns, shifted in shifted_blocks(x, 0, dtype):
-            gram += shifted @ shifted.T
+            gram += _inner_products(shifted)
             if visit is not None:
                 visit(columns, shifted)
         gram = ranks.sum(gram).cpu()

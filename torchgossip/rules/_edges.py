@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -85,12 +86,14 @@ class Edges:
     @cached_property
     def _order(self) -> tuple[Tensor, Tensor]:
         """The edges by receiver and then farthest first, and for each place where its receiver's begin."""
-        by_norm = descending_order(self.norms)
-        receiver = self.receiver.index_select(0, by_norm).int()
-        receiver, by_receiver = receiver.sort(stable=True)
-        sizes = torch.bincount(self.receiver, minlength=self.network.num_nodes)
-        return by_norm.index_select(0, by_receiver), (sizes.cumsum(0) - sizes).index_select(0, receiver)
-
-
-def descending_order(norms: Tensor) -> Tensor:
-    return norms.argsort(descending=True, stable=True)
+        norms, receiver, nodes = self.norms.numpy(), self.receiver.numpy(), self.network.num_nodes
+        # NumPy's unstable sorts are several times faster than any stable one, so the keys are made distinct.
+        by_norm = np.argsort(-norms)
+        level = np.zeros_like(by_norm)
+        np.cumsum(norms[by_norm[1:]] != norms[by_norm[:-1]], out=level[1:])
+        by_norm = np.sort(level * len(norms) + by_norm) % max(1, len(norms))
+        sorted_receiver, place = np.divmod(
+            np.sort(receiver[by_norm] * len(norms) + np.arange(len(norms))), max(1, len(norms))
+        )
+        sizes = np.bincount(receiver, minlength=nodes)
+        return torch.from_numpy(by_norm[place]), torch.from_numpy((sizes.cumsum() - sizes)[sorted_receiver])

@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchgossip import _checks
 from torchgossip.network import Counts, Network
 from torchgossip.rules._base import ClippingRule
-from torchgossip.rules._edges import Edges, descending_order
+from torchgossip.rules._edges import Edges
 
 
 class GCR(ClippingRule):
@@ -80,4 +81,4 @@ class GCR(ClippingRule):
         else:  # each undirected edge once, and norm 0 for assumed edges that do not exist
             missing = max(0, byzantine_edges - edges.network.num_byzantine_edges)
             norms, dropped = F.pad(edges.norms[honest:], (0, missing)), byzantine_edges
-        return norms.index_select(0, descending_order(norms)[dropped:])
+        return torch.from_numpy(-np.sort(-norms.numpy())[dropped:])  # several times faster than torch.sort

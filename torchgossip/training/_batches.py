@@ -13,6 +13,8 @@ from torchgossip import _seeds
 from torchgossip.data._inspection import as_tensors, length
 from torchgossip.training._sampling import Sampler
 
+_GATHERED_BYTES = 2**23
+
 Batch = Sequence[Any]  # the model's inputs, and then the target
 
 
@@ -79,7 +81,9 @@ class Loader:
                 yield self._reader.read(shard, part, _seeds.derive(self._seed, "data", node, step))
         else:
             tensors, rows = self._pool
-            yield from (self._reader.gather(tensors, part) for part in rows[self._starts + indices])
+            together = max(1, _GATHERED_BYTES // (indices.shape[1] * sum(t[0].nbytes for t in tensors)))
+            for part in rows[self._starts + indices].split(together):
+                yield from zip(*self._reader.gather(tensors, part), strict=True)
 
     def stacked(self, step: int) -> Batch:
         """All nodes' batches, with a leading dimension over the nodes."""

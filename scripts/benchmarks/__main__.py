@@ -1,0 +1,29 @@
+import argparse
+import platform
+
+import torch
+
+from benchmarks import gossip, ranks, scale, training
+
+CASES = {
+    "gossip": gossip.rounds,
+    "training": training.run,
+    "scale": scale.run,
+    "ranks": ranks.run,
+    "rules": gossip.rules,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/bench", description="Ratios of median times, taken in one run.")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    names = parser.parse_args().cases or list(CASES)
+    if unknown := set(names) - CASES.keys():
+        parser.error(f"there is no case {', '.join(unknown)}. Choose from {', '.join(CASES)}.")
+    print(f"PyTorch {torch.__version__}, {platform.machine()}, {torch.get_num_threads()} threads, float32")
+    for name in names:
+        CASES[name]()
+
+
+if __name__ == "__main__":
+    main()

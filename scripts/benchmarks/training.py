@@ -1,0 +1,75 @@
+"""One training round: sampling, gradients, optimizer, attack and gossip."""
+
+import copy
+from functools import partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.data import TensorDataset
+
+import torchgossip as tg
+from benchmarks.measuring import Action, extra_memory, header, interleaved, row
+from benchmarks.plain import PlainTraining
+
+OPTIMIZER = partial(torch.optim.SGD, lr=0.05, momentum=0.9, dampening=0.9)
+
+
+class Case:
+    def __init__(self, name: str) -> None:
+        torch.manual_seed(0)
+        self.dataset: Any
+        if name == "CNN":
+            self.network = tg.Network(tg.topologies.two_worlds(26, 8), byzantine=3)
+            self.dataset = TensorDataset(torch.randn(13_000, 1, 28, 28), torch.randint(10, (13_000,)))
+            self.model, self.batch_size = tg.models.cnn((1, 28, 28), 10), 64
+        else:
+            self.network = tg.Network(tg.topologies.two_worlds(32, 8), byzantine=2)
+            self.dataset = tg.data.digits()[0]
+            self.model, self.batch_size = tg.models.mlp((1, 8, 8), 10), 16
+        self.shards = tg.partitions.iid(self.dataset, self.network.num_nodes)
+
+    def trainer(self, group: Any = None) -> tg.Trainer:
+        gossip = tg.Gossip(self.network, tg.rules.GCR(), tg.attacks.ALIE())
+        return tg.Trainer(self.model, self.shards, gossip, OPTIMIZER, batch_size=self.batch_size, process_group=group)
+
+
+def run() -> None:
+    title = "A training round under ALIE and the GCR, with its statistics. The floor is the fastest bare gradient."
+    bare = ("loop", "channels-last loop", "vmap")
+    columns = (*(f"{name}, ms" for name in bare), "over the floor", "faster than the plain loop", "extra memory, MiB")
+    header(title, "model", "round, ms", *columns)
+    for name, repeats in (("CNN", 20), ("digits MLP", 200)):
+        case = Case(name)
+        trainer, shards = case.trainer(), [case.dataset[shard.indices] for shard in case.shards]
+        x, y = (torch.stack([shard[i][: case.batch_size] for shard in shards]) for i in (0, 1))
+        actions: dict[str, Action] = {
+            "round": trainer.step,
+            "loop": _loop(case.model, x, y, torch.contiguous_format),
+            "channels-last loop": _loop(case.model, x, y, torch.channels_last),
+            "vmap": _vmap(case.model, x, y),
+            "plain": PlainTraining(case.model, shards, case.network, OPTIMIZER, case.batch_size),
+        }
+        times = interleaved(actions, repeats)
+        ratios = times["round"] / min(times[key] for key in bare), times["plain"] / times["round"]
+        row(name, *(1000 * times[key] for key in ("round", *bare)), *ratios, extra_memory(trainer.step) / 2**20)
+
+
+def _loop(model: Any, x: Tensor, y: Tensor, layout: torch.memory_format) -> Action:
+    models = [copy.deepcopy(model).to(memory_format=layout) for _ in x]
+    batches = [batch.to(memory_format=layout) for batch in x]
+
+    def gradients() -> None:
+        for own, inputs, targets in zip(models, batches, y, strict=True):
+            torch.autograd.grad(F.cross_entropy(own(inputs), targets), list(own.parameters()))
+
+    return gradients
+
+
+def _vmap(model: nn.Module, x: Tensor, y: Tensor) -> Action:
+    def loss(parameters: dict[str, Tensor], inputs: Tensor, targets: Tensor) -> Tensor:
+        return F.cross_entropy(torch.func.functional_call(model, parameters, inputs), targets)
+
+    stacked = {name: torch.stack([p.detach()] * len(x)) for name, p in model.named_parameters()}
+    return partial(torch.vmap(torch.func.grad(loss)), stacked, x, y)
