@@ -1,0 +1,34 @@
+"""torchgossip report."""
+
+import argparse
+from pathlib import Path
+
+from torchgossip.cli._display import Display
+from torchgossip.report import _page
+from torchgossip.report._collect import collect
+from torchgossip.report._comparison import comparisons
+
+
+def run(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser("torchgossip report", description="Compare the runs under a folder.")
+    parser.add_argument("folder", metavar="DIR", type=Path, help="of a sweep, or any folder that holds runs")
+    parser.add_argument(
+        "--metric", help="a key of summary.json; by default accuracy_mean, test_loss_mean or relative_mse"
+    )
+    parser.add_argument("--higher-is-better", action="store_true", help="for a metric of your own")
+    options = parser.parse_args(arguments)
+    folder = options.folder.expanduser()
+    results = collect(folder)
+    groups = comparisons(results, options.metric, options.higher_is_better)
+    _page.write(folder, results, groups)
+
+    display, varying = Display(brief=False), _page.varying_settings(results)
+    for group in groups:
+        heading = f"{group.measure.title} under each rule's worst attack"
+        display.say(f"{heading}: {_page.title(group, varying)}" if len(groups) > 1 else heading, "bold")
+        overall = {rule: group.overall(rule) for rule in group.rules}
+        texts = {rule: "–" if value is None else group.measure.text(value) for rule, value in overall.items()}
+        display.table({rule: text + " (incomplete)" * bool(group.missing(rule)) for rule, text in texts.items()})
+    if unfinished := sum(not result.has_ended for result in results):
+        display.say(f"{unfinished} of {len(results)} runs are unfinished, and left out.")
+    display.say(f"Open {folder / _page.PAGE}. The figures and {_page.TABLE} are beside it.")

@@ -1,0 +1,152 @@
+"""The worst case over attacks, for runs that differ only in rule, attack, Byzantine count and seed."""
+
+import math
+import statistics
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torchgossip import _checks
+from torchgossip.report._collect import NO_ATTACK, Result
+
+Count = int | tuple[int, ...]
+
+BASELINES = ("Isolated", "Oracle")  # the first never communicates, and the second knows who is Byzantine
+
+_TITLES = {"accuracy_mean": "Mean test accuracy", "test_loss_mean": "Mean test loss", "relative_mse": "Relative MSE"}
+
+
+@dataclass(frozen=True)
+class Measure:
+    column: str
+    higher_is_better: bool
+
+    @classmethod
+    def of(cls, results: list[Result], column: str | None, higher_is_better: bool) -> "Measure":
+        finished = [result for result in results if result.status == "finished"] or results
+        known = {key for result in finished for key, value in result.summary.items() if isinstance(value, float)}
+        if column is None:
+            fallback = "relative_mse" if results[0].settings["command"] == "average" else "test_loss_mean"
+            column = "accuracy_mean" if "accuracy_mean" in known else fallback
+        elif known and column not in known:
+            hint = _checks.suggestion(column, known)
+            raise ValueError(f"These runs have no score {column}.{hint} They have {', '.join(sorted(known))}.")
+        return cls(column, higher_is_better or column.startswith("accuracy"))
+
+    @property
+    def title(self) -> str:
+        return _TITLES.get(self.column, self.column)
+
+    @property
+    def is_accuracy(self) -> bool:
+        return self.column.startswith("accuracy")
+
+    @property
+    def worst(self) -> float:
+        return 0.0 if self.is_accuracy else -math.inf if self.higher_is_better else math.inf
+
+    def score(self, result: Result) -> float:
+        value = result.summary.get(self.column)
+        return self.worst if result.status == "diverged" or value is None else value
+
+    def badness(self, value: float) -> float:
+        return -value if self.higher_is_better else value
+
+    def text(self, value: float) -> str:
+        return "diverged" if math.isinf(value) else f"{value:.3f}" if self.is_accuracy else f"{value:.3g}"
+
+
+class Cell(NamedTuple):
+    """One rule under one attack, over seeds."""
+
+    attack: str
+    runs: list[Result]
+    mean: float
+    low: float
+    high: float
+
+    @property
+    def diverged(self) -> int:
+        return sum(run.status == "diverged" for run in self.runs)
+
+
+class Comparison:
+    def __init__(self, results: list[Result], measure: Measure) -> None:
+        self.results, self.measure = results, measure
+        seeds: dict[tuple[str, str, Count], dict[int, Result]] = defaultdict(dict)
+        for result in results:  # a repeat of one seed counts once
+            seeds[result.rule, result.attack, result.byzantine].setdefault(result.seed, result)
+        self.cells = {key: self._cell(key[1], list(runs.values())) for key, runs in seeds.items()}
+        self.counts = sorted({result.byzantine for result in results}, key=_mean_count)
+        self.attacks = sorted({result.attack for result in results}, key=lambda name: (name != NO_ATTACK, name))
+        self.attacked_counts = [count for count in self.counts if _mean_count(count) > 0] or self.counts
+        self.rules = sorted({result.rule for result in results}, key=self._rank)
+
+    def worst(self, rule: str, count: Count) -> Cell | None:
+        """The attack that hurts most on average over the seeds."""
+        cells = [cell for attack in self._threats(count) if (cell := self.cells.get((rule, attack, count)))]
+        return max(cells, key=lambda cell: self.measure.badness(cell.mean), default=None)
+
+    def overall(self, rule: str) -> float | None:
+        """The worst case, averaged over the Byzantine counts above 0. Errors span decades, so theirs is geometric."""
+        means = [cell.mean for count in self.attacked_counts if (cell := self.worst(rule, count))]
+        if not means:
+            return None
+        geometric = self.measure.column.startswith("relative") and math.inf not in means
+        return statistics.geometric_mean(max(v, 1e-300) for v in means) if geometric else statistics.fmean(means)
+
+    def missing(self, rule: str) -> list[tuple[str, Count]]:
+        """Attacks that other rules have faced. Without them, this one may look better than it is."""
+        wanted = [(attack, count) for count in self.attacked_counts for attack in self._threats(count)]
+        lacking = [(attack, count) for attack, count in wanted if (rule, attack, count) not in self.cells]
+        return [] if rule in BASELINES else lacking
+
+    def attack_free(self, rule: str) -> Cell | None:
+        """With no Byzantine neighbour, or else with the fewest that do not attack."""
+        if self.counts[0] == 0 and (cell := self.worst(rule, 0)):
+            return cell
+        return next((cell for count in self.counts if (cell := self.cells.get((rule, NO_ATTACK, count)))), None)
+
+    def baselines(self) -> dict[str, float]:
+        found = {}
+        free = next(((rule, cell) for rule in ("Plain", *self.contenders) if (cell := self.attack_free(rule))), None)
+        if free is not None:
+            found[f"No attack ({free[0]})"] = free[1].mean
+        if isolated := [cell.mean for (rule, _, _), cell in self.cells.items() if rule == "Isolated"]:
+            found["Isolated"] = statistics.fmean(isolated)
+        return found
+
+    @property
+    def contenders(self) -> list[str]:
+        return [rule for rule in self.rules if rule not in BASELINES]
+
+    def _threats(self, count: Count) -> list[str]:
+        present = [a for a in self.attacks if any(key[1:] == (a, count) for key in self.cells)]
+        return [attack for attack in present if attack != NO_ATTACK] or present if count != 0 else present
+
+    def _rank(self, rule: str) -> tuple[bool, bool, float, int, str]:
+        overall = self.overall(rule)
+        badness = math.inf if overall is None else self.measure.badness(overall)
+        diverged = sum(cell.diverged for key, cell in self.cells.items() if key[0] == rule)
+        return rule in BASELINES, bool(self.missing(rule)), badness, diverged, rule
+
+    def _cell(self, attack: str, runs: list[Result]) -> Cell:
+        scores = [self.measure.score(run) for run in runs]
+        return Cell(attack, runs, statistics.fmean(scores), min(scores), max(scores))
+
+
+def comparisons(results: list[Result], column: str | None, higher_is_better: bool) -> list[Comparison]:
+    """One for each combination of the other settings."""
+    groups: dict[str, list[Result]] = defaultdict(list)
+    for result in results:
+        if result.has_ended:
+            groups[repr(sorted(result.settings.items()))].append(result)
+    return [Comparison(group, Measure.of(group, column, higher_is_better)) for group in groups.values()]
+
+
+def count_text(count: Count) -> str:
+    return str(count) if isinstance(count, int) else f"[{_checks.some(count, 6)}]"
+
+
+def _mean_count(count: Count) -> float:
+    return count if isinstance(count, int) else statistics.fmean(count)

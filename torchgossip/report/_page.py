@@ -1,0 +1,74 @@
+"""Writing `report.html`, `results.csv` and the figures."""
+
+import base64
+import io
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from torchgossip import __version__
+from torchgossip.report import _figures
+from torchgossip.report._collect import Result
+from torchgossip.report._comparison import BASELINES, Comparison, count_text
+from torchgossip.runs import _files, _metrics
+
+PAGE, TABLE = "report.html", "results.csv"
+
+_FIGURES = (_figures.worst_case, _figures.heat_map, _figures.learning_curves)
+
+
+def write(folder: Path, results: list[Result], comparisons: list[Comparison]) -> None:
+    varying = varying_settings(results)
+    _files.write_text(folder / TABLE, _metrics.csv_text(_table(results, varying)))
+    sections = []
+    for number, comparison in enumerate(comparisons, 1):
+        suffix = f"_{number}" * (len(comparisons) > 1)
+        figures = {draw.__name__: _save(draw(comparison), folder / f"{draw.__name__}{suffix}.png") for draw in _FIGURES}
+        sections.append({"comparison": comparison, "figures": figures, "title": title(comparison, varying)})
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+    page = template.render(
+        name=folder.resolve().name,
+        results=results,
+        sections=sections,
+        baselines=BASELINES,
+        count_text=count_text,
+        version=__version__,
+    )
+    _files.write_text(folder / PAGE, page)
+
+
+def varying_settings(results: list[Result]) -> list[str]:
+    keys = dict.fromkeys(key for result in results for key in result.settings)
+    return [key for key in keys if len({repr(result.settings.get(key)) for result in results}) > 1]
+
+
+def title(comparison: Comparison, varying: list[str]) -> str:
+    settings = comparison.results[0].settings
+    return ", ".join(f"{key}={settings[key]}" for key in varying if key in settings) or "Defaults" * bool(varying)
+
+
+def _table(results: list[Result], varying: list[str]) -> list[list[Any]]:
+    reported = dict.fromkeys(key for result in results for key in result.summary)
+    scores = [key for key in reported if key not in ("status", "version", "scored_round")]
+    rows: list[list[Any]] = [["run", "rule", "attack", "byzantine", "seed", *varying, "status", *scores]]
+    for run in results:
+        counts = run.byzantine if isinstance(run.byzantine, int) else list(run.byzantine)
+        settings, values = map(run.settings.get, varying), map(run.summary.get, scores)
+        rows.append([run.name, run.rule, run.attack, counts, run.seed, *settings, run.status, *values])
+    return rows
+
+
+def _save(figure: Any, path: Path) -> str:
+    """Returns the picture in base64, for the page."""
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such a name in full
+        figure.savefig(picture, format="png", dpi=110)
+    path.write_bytes(picture.getvalue())
+    return base64.b64encode(picture.getvalue()).decode()
