@@ -11,7 +11,7 @@ partition:
 optimizer:
   lr: 0.1
 batch_size: 64
-eval_every: 50
+eval_every: 75
 log_every: 10
 checkpoint_every: 0
 
@@ -21,7 +21,7 @@ hydra:
     dir: multirun/fashion_mnist
   sweeper:
     params:
-      seed: 0,1,2
+      seed: 0,1
       byzantine: 0,2,4,6
       rule: >-
         plain,isolated,oracle,edge_clipping,gcr,local_clipping,trimming,

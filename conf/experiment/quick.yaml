@@ -1,5 +1,5 @@
 # @package _global_
-# Five rules and the isolated baseline on the digits, under two attacks and none.
+# Five rules and the isolated baseline on the digits, under two attacks.
 rounds: 100
 eval_every: 20
 log_every: 5
@@ -12,6 +12,6 @@ hydra:
   sweeper:
     params:
       rule: plain,isolated,gcr,local_clipping,trimming,median
-      attack: none,alie,foe_negative
-      byzantine: 2,4,6
+      attack: alie,foe_negative
+      byzantine: 0,3,6
       seed: 0,1

@@ -15,6 +15,7 @@ from torchgossip.runs import _settings
 
 Config = dict[str, Any]
 
+_OPTIMIZER_NUMBERS = ("lr", "momentum", "dampening", "weight_decay", "eps")
 _COUNTS = {
     "rounds": 1,
     "log_every": 1,
@@ -78,8 +79,9 @@ def _check(command: str, config: Config) -> None:
     for key, value in _settings.flatten(config).items():
         if isinstance(value, str) and value == "???":
             raise ValueError(f"{key} has no default. Give it on the command line: {key}=…")
-        if key.startswith("optimizer.") and isinstance(value, float) and not math.isfinite(value):
-            raise ValueError(f"{key} must be a finite number, but is {value}.")
+        is_text = isinstance(value, str) and key.removeprefix("optimizer.") in _OPTIMIZER_NUMBERS
+        if key.startswith("optimizer.") and (is_text or (isinstance(value, float) and not math.isfinite(value))):
+            raise ValueError(f"{key} must be a finite number, but is {value}.")  # PyTorch lets a NaN pass
         if key in _COUNTS:
             _checks.count(key, value, _COUNTS[key])
 

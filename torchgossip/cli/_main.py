@@ -80,6 +80,10 @@ def _job(command: str, traceback: bool, composed: DictConfig) -> None:
             # Imported late, so that each command loads only what it needs.
             module = importlib.import_module(f"torchgossip.cli._{command}")
             module.run(config, folder, _display.Display(brief=context.mode == RunMode.MULTIRUN))
+    except _errors.ReportedError:
+        if context.mode == RunMode.MULTIRUN:
+            raise  # Hydra runs the other jobs, and then names this one
+        raise SystemExit(1) from None
     finally:
         if _process.rank() == 0 and folder != Path.cwd() and folder.is_dir() and not any(folder.iterdir()):
             folder.rmdir()  # Hydra made it for a launch that wrote nothing

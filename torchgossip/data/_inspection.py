@@ -31,10 +31,6 @@ def as_tensors(dataset: Dataset[Any]) -> tuple[Sequence[Tensor], Tensor] | None:
 
 def targets(dataset: Any) -> Tensor | None:
     """Every sample's target, or None if they do not stack. Samples are read only if the dataset lists none."""
-    if type(dataset) is TensorDataset:
-        return dataset.tensors[-1]
-    if type(dataset) is Subset and (whole := _listed(dataset.dataset)) is not None:
-        return whole[_indices(dataset)]
     if (listed := _listed(dataset)) is not None:
         return listed
     with _seeds.seeded(0):
@@ -43,8 +39,10 @@ def targets(dataset: Any) -> Tensor | None:
 
 
 def _listed(dataset: Any) -> Tensor | None:
-    if type(dataset) in (TensorDataset, Subset):
-        return targets(dataset)
+    if type(dataset) is TensorDataset:
+        return dataset.tensors[-1]
+    if type(dataset) is Subset:
+        return None if (whole := _listed(dataset.dataset)) is None else whole[_indices(dataset)]
     listed = getattr(dataset, "targets", None)
     if listed is None or getattr(dataset, "target_transform", None) is not None or len(listed) != len(dataset):
         return None

@@ -2,7 +2,7 @@
 
 import json
 import math
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +23,18 @@ class RunFolder(ExitStack):
         self.rows: list[Row] = []
         path.mkdir(parents=True, exist_ok=True)
         try:
-            self.enter_context(FileLock(path / ".lock").acquire(blocking=False))
+            self.enter_context(FileLock(path / _files.LOCK).acquire(blocking=False))
         except Timeout:
             raise ValueError(
                 f"Another process is running in {path}. Wait for it, or choose another hydra.run.dir."
             ) from None
+        self.callback(self._leave_no_trace)
+
+    def _leave_no_trace(self) -> None:
+        """Of a launch that was refused in a new folder."""
+        if [path.name for path in self.path.iterdir()] == [_files.LOCK]:
+            with suppress(OSError):
+                (self.path / _files.LOCK).unlink()
 
     def begin(
         self,

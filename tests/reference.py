@@ -1,0 +1,124 @@
+"""The definitions, written node by node in float64 NumPy. Nothing here uses the package."""
+
+import math
+
+import networkx as nx
+import numpy as np
+
+VECTOR_RULES = ("Median", "TrimmedMean", "IOS", "GeometricMedian", "Krum")
+
+
+def incidence(graph):
+    """C_h, with a column per edge (i, j) in sorted order: +1 at i and −1 at j."""
+    edges = sorted(tuple(sorted(edge)) for edge in graph.edges)
+    matrix = np.zeros((len(graph), len(edges)))
+    for column, (i, j) in enumerate(edges):
+        matrix[i, column], matrix[j, column] = 1, -1
+    return matrix
+
+
+def byzantine_incidence(counts):
+    return np.repeat(np.eye(len(counts)), counts, axis=1)
+
+
+def delta_inf(graph, counts):
+    """The ∞-norm of C_h⁺ C_b."""
+    return np.abs(np.linalg.pinv(incidence(graph)) @ byzantine_incidence(counts)).sum(1).max()
+
+
+def default_step(graph):
+    return 1 / np.linalg.eigvalsh(nx.laplacian_matrix(graph, weight=None).toarray()).max()
+
+
+def length(z):
+    return math.hypot(*z) if np.isfinite(z).all() else math.inf
+
+
+def clip(norm, tau):
+    return 0.0 if tau == 0 else 1.0 if norm <= tau else tau / norm
+
+
+def gcr_threshold(norms, delta, byzantine_edges, nodes, step, spent=0.0, simplified=False):
+    h = sorted(norms, reverse=True)
+    if delta >= 1 - 1e-9 or math.inf in h:
+        return 0.0
+    for kappa, tau in enumerate(h):
+        bias = step * byzantine_edges**2 / nodes * (spent + tau)
+        if simplified and tau > 0 and kappa >= delta * len(h) + bias / tau:
+            return tau
+        if not simplified and sum(h[:kappa]) >= delta * sum(h) + bias:
+            return tau
+    return 0.0
+
+
+def gains(rule, norms, weights, honest, b, beta, tau):
+    farthest_first = sorted(range(len(norms)), key=lambda k: -norms[k])
+    if rule in ("Plain", "Isolated", "Oracle"):
+        return [float(rule == "Plain" or (rule == "Oracle" and k < honest)) for k in range(len(norms))]
+    if rule == "Trimming":
+        result, left = [1.0] * len(norms), beta
+        for k in farthest_first:
+            removed = min(left, weights[k])
+            result[k], left = 1 - removed / weights[k], left - removed
+        return [gain if gain > 1e-9 else 0.0 for gain in result]
+    if rule == "LocalClipping":
+        heavy = [t for t in norms if sum(w for w, n in zip(weights, norms, strict=True) if n >= t) >= 2 * beta - 1e-9]
+        tau = max(heavy, default=0.0) if b else math.inf
+    if rule == "ClippedGossip":
+        tau = math.sqrt(sum(norms[k] ** 2 for k in farthest_first[b:]) / b) if b else math.inf
+    return [clip(norm, tau) for norm in norms]
+
+
+def aggregate(rule, vectors, weights, b):
+    m = len(vectors)
+    if rule == "Median":
+        return np.median(vectors, 0)
+    if rule == "TrimmedMean":
+        return np.sort(vectors, 0)[b : m - b].mean(0) if m > 2 * b else vectors[0]
+    if rule == "Krum":
+        scores = [sum(sorted(length(v - u) ** 2 for u in vectors)[1 : m - b - 1]) for v in vectors]
+        return vectors[np.argmin(scores)] if m >= b + 3 else vectors[0]
+    if rule == "IOS":
+        trusted = list(range(m))
+        for _ in range(min(b, m - 1)):
+            mean = np.average(vectors[trusted], 0, weights[trusted])
+            trusted.remove(max(trusted[1:], key=lambda k, mean=mean: length(vectors[k] - mean)))
+        return np.average(vectors[trusted], 0, weights[trusted])
+    distances = np.array([length(v - vectors[0]) for v in vectors])
+    distances = np.maximum(distances, np.sort(distances)[(m - 1) // 2])
+    for _ in range(31):
+        point = np.average(vectors, 0, 1 / np.maximum(distances, 1e-6))
+        distances = np.array([length(v - point) for v in vectors])
+    return point
+
+
+def gossip_round(rule, graph, counts, x, messages, *, assumed=None, metropolis=False, tau=None, down=(), **gcr):
+    """One round at the default step. `down` lists the honest edges that are lost."""
+    x, messages = np.asarray(x, float), np.asarray(messages, float)
+    assumed = counts if assumed is None else assumed
+    inbox = np.split(messages, np.cumsum(counts)[:-1])
+    degree = [graph.degree(i) + counts[i] for i in range(len(x))]
+    step = 1.0 if metropolis else default_step(graph)
+    if rule == "GCR":
+        norms = [length(x[i] - x[j]) for i, j in graph.edges]
+        if not gcr.pop("oracle", False):
+            norms += [length(x[i] - message) for i in range(len(x)) for message in inbox[i]]
+            norms = sorted(norms + [0.0] * max(0, sum(assumed) - sum(counts)), reverse=True)[sum(assumed) :]
+        tau = gcr_threshold(norms, delta_inf(graph, assumed), sum(assumed), len(x), step, **gcr)
+
+    out = x.copy()
+    for i, own in enumerate(x):
+        neighbours = [j for j in sorted(graph[i]) if (min(i, j), max(i, j)) not in down]
+        received = [*x[neighbours], *inbox[i]]
+        unit = 1 / (1 + degree[i]) if metropolis else 1.0
+        weights = [min(unit, 1 / (1 + degree[j])) if metropolis else 1.0 for j in neighbours] + [unit] * counts[i]
+        norms = [length(own - vector) for vector in received]
+        finite = [k for k, norm in enumerate(norms) if norm < math.inf]
+        if rule in VECTOR_RULES:
+            shares = np.array([1 - sum(weights) if metropolis else 1.0] + [weights[k] for k in finite])
+            b = max(0, assumed[i] - (len(norms) - len(finite)))
+            out[i] = aggregate(rule, np.array([own] + [received[k] for k in finite]), shares, b)
+        else:
+            g = gains(rule, norms, weights, len(neighbours), assumed[i], assumed[i] * unit, tau)
+            out[i] = own - step * sum(weights[k] * g[k] * (own - received[k]) for k in finite)
+    return out

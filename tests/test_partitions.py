@@ -1,0 +1,60 @@
+import pytest
+import torch
+from torch.utils.data import TensorDataset
+
+from torchgossip import partitions
+
+
+def labelled(*sizes):
+    labels = torch.repeat_interleave(torch.tensor(sizes))
+    return TensorDataset(torch.zeros(len(labels), 1), labels)
+
+
+def histograms(shards, classes):
+    return torch.stack([shard.dataset[shard.indices][1].bincount(minlength=classes) for shard in shards])
+
+
+SPLITS = [partitions.iid, partitions.label_shards] + [
+    lambda data, nodes, seed, alpha=alpha: partitions.dirichlet(data, nodes, alpha, seed)
+    for alpha in (0.001, 0.01, 0.1, 1, 100, 10_000)
+]
+
+
+@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize("nodes", [1, 7, 50])
+def test_every_sample_is_used_once_and_no_shard_is_empty(split, nodes):
+    for seed in range(3):
+        shards = split(labelled(90, 9, 1), nodes, seed=seed)
+        assert len(shards) == nodes
+        assert min(map(len, shards)) >= 1
+        assert sorted(i for shard in shards for i in shard.indices) == list(range(100))
+
+
+@pytest.mark.parametrize("split", SPLITS)
+def test_seeded(split):
+    first, again, other = ([s.indices for s in split(labelled(50, 50), 5, seed=seed)] for seed in (0, 0, 1))
+    assert first == again != other
+
+
+@pytest.mark.parametrize("alpha", [0.1, 1, 100])
+def test_dirichlet_shares_have_the_right_variance(alpha):
+    shares = histograms(partitions.dirichlet(labelled(*[500] * 200), 5, alpha), 200) / 500
+    assert float(shares.var()) == pytest.approx(0.2 * 0.8 / (5 * alpha + 1), rel=0.2)
+
+
+def test_label_shards_limit_the_classes():
+    assert histograms(partitions.label_shards(labelled(*[20] * 10), 10, 2), 10).count_nonzero(1).max() == 2
+
+
+def test_labels_are_read_from_any_dataset():
+    data = labelled(30, 30)
+    assert partitions.dirichlet([data[i] for i in range(60)], 4)[0].indices == partitions.dirichlet(data, 4)[0].indices
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="fewer nodes"):
+        partitions.dirichlet(labelled(2, 1), 4)
+    with pytest.raises(ValueError, match="alpha"):
+        partitions.dirichlet(labelled(9), 4, alpha=0)
+    with pytest.raises(ValueError, match="iid"):
+        partitions.dirichlet(TensorDataset(torch.zeros(9, 1), torch.zeros(9, 2)), 4)

@@ -1,0 +1,69 @@
+import subprocess
+import sys
+from pathlib import Path
+
+from folders import SMALL, summary, table
+from processes import PATIENCE
+
+import torchgossip as tg
+
+
+def runs(folder):
+    return sorted(path.parent for path in Path(folder).rglob("summary.json"))
+
+
+def test_a_seed_gives_the_same_result_alone_and_in_a_sweep(cli):
+    line = "train topology=erdos_renyi topology.nodes=8 topology.p=0.9 byzantine=1 attack=gaussian model._target_=plugins.Net rounds=5"
+    cli(f"{line} seed=1 hydra.run.dir=run")
+    cli(f"{line} -m seed=0,1")
+    first, second = (tg.load_run(folder).parameters for folder in runs("multirun"))
+    assert second.equal(tg.load_run("run").parameters)
+    assert not second.equal(first)
+
+
+def test_a_sweep_in_parallel(cli):
+    line = "average rounds=5 rule._target_=plugins.Fading"
+    command = [sys.executable, "-m", "torchgossip", *f"{line} seed=0,1 -m hydra/launcher=joblib".split()]
+    Path("plugins.py").write_text(Path(__file__).with_name("plugins.py").read_text())
+    subprocess.run([*command, "hydra.launcher.n_jobs=2"], check=True, capture_output=True, timeout=2 * PATIENCE)
+    cli(f"{line} seed=1 hydra.run.dir=run")
+    assert summary(runs("multirun")[1]) == summary()
+
+
+def test_an_interrupted_sweep_does_only_the_missing_work(cli):
+    line = "average rule._target_=plugins.Interrupting attack=none rounds=5 seed=0,1,2 hydra.sweep.dir=sweep -m"
+    cli(line.replace("0,1,2", "0"))
+    Path("press").touch()
+    assert cli(line, fails=True).code == 130
+    assert [summary(folder)["status"] for folder in runs("sweep")] == ["finished", "interrupted"]
+    shown = cli(line).out
+    assert [shown.count(text) for text in ("Already finished", "Resuming after round 3", "Finished")] == [1, 1, 2]
+
+
+def test_the_same_sweep_finds_its_folders_without_being_told(cli):
+    cli("average rounds=2 seed=0,1 -m")
+    assert cli("average seed=0,1 -m rounds=3 log_every=3").out.count("Resuming after round 2") == 2
+    cli("average rounds=1,2 hydra.sweep.dir=sweep -m")
+    assert [summary(folder)["round"] for folder in runs("sweep")] == [1, 2]
+
+
+def test_a_sweep_goes_on_after_a_divergence_or_a_refusal(cli):
+    outcome = cli("average rule=gcr,plain,median attack=non_finite gossip.link_loss=0.1 rounds=2 -m", fails=True)
+    assert outcome.err.count("fixed graph") == 1
+    assert [summary(folder)["status"] for folder in runs("multirun")] == ["finished", "diverged"]
+
+
+def test_ones_own_rule_and_attack_reach_the_report(cli):
+    rules, attacks = "plugins.Fading,torchgossip.rules.GCR", "plugins.Reversed,torchgossip.attacks.ALIE"
+    cli(f"{SMALL} rule._target_={rules} attack._target_={attacks} rounds=3 hydra.sweep.dir=sweep -m")
+    cli("report sweep")
+    pairs = {(row["rule"], row["attack"]) for row in table("sweep/results.csv")}
+    assert pairs == {(rule, attack) for rule in ("Fading", "GCR") for attack in ("Reversed", "ALIE")}
+    assert all(name in Path("sweep/report.html").read_text() for name in ("Fading", "Reversed"))
+
+
+def test_experiments_are_sweeps(cli):
+    shown = cli("train experiment=quick rounds=1 rule=gcr attack=alie byzantine=2").out
+    assert "report multirun/quick" in shown
+    assert len(runs("multirun/quick")) == 2
+    assert "cross_links: 8" in cli("train experiment=fashion_mnist --cfg job").out
