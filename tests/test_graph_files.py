@@ -22,6 +22,8 @@ TEXTS = {
     "both_ways.txt": lines(" ") + lines(" ", [(j, i) for i, j in EDGES]),
     "count.edges": "4\n" + lines(" "),
     "savetxt.txt": "".join(f"{i:.18e} {j:.18e}\n" for i, j in EDGES),
+    "spreadsheet.csv": "".join(f"{i:.1E},{j}\n" for i, j in EDGES),
+    "wide_digits.csv": lines(",").replace("0", "０", 2),
     "networkx.txt": "\n".join(nx.generate_edgelist(GRAPH)),
     "graph.graphml": '<?xml version="1.0" encoding="utf-8"?>\n' + "\n".join(nx.generate_graphml(GRAPH)),
     "graph.gml": "\n".join(nx.generate_gml(GRAPH)),
@@ -53,6 +55,11 @@ def test_names_as_labels(read):
     assert graph.degree("Zürich") == 2
 
 
+def test_a_word_among_numbers_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="line 3 has 'about 0'"):
+        read("0,1\n1,2\nabout 0,2\n")
+
+
 def test_ignored_columns_and_weights_are_named(read):
     with pytest.warns(UserWarning, match=r"column 1 \(cost\)"):
         assert set(read("cost,source,target\n7,0,1\n8,1,2\n").edges) == {(0, 1), (1, 2)}
@@ -79,7 +86,11 @@ def test_another_encoding_must_be_named(read):
     ("text", "message"),
     [
         ("", "no edge"),
+        ("source,target\n", "no edge"),
         ("0 1\n2\n", "line 2"),
+        ("0,1\n1,2\nNaN,2\n", "line 3 has 'NaN'"),
+        ("0,1\n#N/A,2\n1,2\n", "line 2 has '#N/A'"),
+        ('a,b\nb,"two\nlines",c\n', "line 2 has a quote"),
         ("5\n0 1\n1 2\n", "says 5 nodes"),
         ("0 1\n2 3\n3 4\n", "sizes 3, 2"),
         ("left right\na b\nb c\n", "header=true"),

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from collections import Counter
 from typing import NamedTuple
 
@@ -13,7 +14,9 @@ _SOURCES = {"source", "src", "from", "start", "head", "origin", "sender", "u", "
 _TARGETS = {"target", "dst", "dest", "destination", "to", "end", "tail", "receiver", "v", "j", "node2"}
 _TARGETS |= {"nodeb", "id2", "neighbor", "neighbour", "peer"}
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
-_COMMENT = re.compile(r"""^[\s"]*(#|%|//).*|\s#(\s.*)?$""")
+_MISSING = re.compile(r"nan|[+-]?inf(inity)?|n/?a|null|none|[-?]", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|(REF|VALUE|NUM|NULL|DIV/0)!|NAME\?)")
+_COMMENT = re.compile(rf"""^[\s"]*(?!{_SPREADSHEET_ERROR.pattern})(#|%|//).*|\s#(\s.*)?$""")
 
 
 class _Row(NamedTuple):
@@ -27,8 +30,6 @@ def parse_edge_list(text: str, header: bool | None) -> nx.Graph:
     declared = None
     if rows and len(rows[0].cells) == 1 and rows[0].cells[0].isdecimal():
         declared = int(rows.pop(0).cells[0])
-    if not rows and declared != 1:
-        raise ValueError("it holds no edge. Write one per line, such as '0 1'.")
     for row in rows:
         if len(row.cells) < 2:
             raise ValueError(
@@ -36,8 +37,11 @@ def parse_edge_list(text: str, header: bool | None) -> nx.Graph:
                 "separator throughout, or start the line with # to skip it."
             )
     names = rows.pop(0).cells if rows and (_has_header(rows) if header is None else header) else []
+    if not rows and declared != 1:
+        raise ValueError("it holds no edge. Write one per line, such as '0 1'.")
     ends = _end_columns(names, rows)
     graph = nx.Graph([_edge(row, ends) for row in rows])
+    _check_labels(rows, ends)
     if graph.edges:
         further = {i for row in rows for i, cell in enumerate(row.cells) if cell and i not in ends}
         titles = {i: f" ({name})" for i, name in enumerate(names) if name}
@@ -63,6 +67,8 @@ def _split(text: str) -> list[_Row]:
     rows = []
     for i, line in lines:
         line = re.sub(r"\s", " ", line).strip() if separator == " " else line
+        if line.count('"') % 2:
+            raise ValueError(f"line {i} has a quote that is not closed. Keep each edge on one line.")
         try:
             cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
         except csv.Error as error:
@@ -86,11 +92,13 @@ def _key(name: str) -> str:
 def _has_header(rows: list[_Row]) -> bool:
     first, rest = rows[0], rows[1:]
     labels = {cell for row in rest for cell in row.cells[:2]}
-    if not rest or labels & set(first.cells[:2]) or all(map(_NUMBER.fullmatch, first.cells[:2])):
+    if labels & set(first.cells[:2]) or all(map(_NUMBER.fullmatch, first.cells[:2])):
         return False
     keys = set(map(_key, first.cells))
-    if (keys & _SOURCES and keys & _TARGETS) or all(map(_NUMBER.fullmatch, labels)):
+    if keys & _SOURCES and keys & _TARGETS:
         return True
+    if all(map(_NUMBER.fullmatch, labels)):
+        return bool(rest)
     # As an edge, this row would be cut off from the rest, so neither reading can be taken for granted.
     raise ValueError(
         f"line {first.line} ({_checks.some(first.cells)}) shares no node with the other lines. If it names "
@@ -124,7 +132,19 @@ def _edge(row: _Row, ends: tuple[int, int]) -> tuple[str, str]:
 
 
 def _label(cell: str) -> str:
-    """NumPy and spreadsheets write node 3 as 3.0 or 3.000e+00."""
-    if re.fullmatch(r"\d+\.0+|\d\.\d+e\+\d\d", cell) and float(cell).is_integer():
+    """NumPy and spreadsheets write node 3 as 3.0 or 3.000e+00, and some keyboards as ３."""
+    if re.fullmatch(r"\d+\.0+|\d(\.\d+)?[eE]\+\d\d", cell) and float(cell).is_integer():
         return str(int(float(cell)))
-    return cell
+    return "".join(str(int(digit)) for digit in cell) if cell.isdecimal() else " ".join(cell.split())
+
+
+def _check_labels(rows: list[_Row], ends: tuple[int, int]) -> None:
+    """Among numbered nodes, a word is more likely a damaged cell than a name."""
+    cells = [(row.line, row.cells[i]) for row in rows for i in ends]
+    words = [(line, cell) for line, cell in cells if not _NUMBER.fullmatch(cell)]
+    for line, cell in words:
+        if _SPREADSHEET_ERROR.match(cell) or (_MISSING.fullmatch(cell) and len(words) < len(cells) / 2):
+            raise ValueError(f"line {line} has {cell!r} in place of a node. Complete the line, or remove it.")
+    if 0 < len(words) < len(cells) / 4:
+        line, cell = words[0]
+        warnings.warn(f"Most nodes are numbers, but line {line} has {cell!r}. It is read as a name.", stacklevel=5)
