@@ -117,12 +117,12 @@ def test_a_zero_direction_sends_the_nodes_own_vector(name):
 
 
 def test_an_attack_of_ones_own_sees_all_columns_and_keeps_state():
-    class Rolling(tg.attacks.Attack):
+    class Rolling(tg.attacks.ALIE):  # which itself works block by block
         def direction(self, view):
             view.state["shift"] = view.state.get("shift", 0) + 1
             return view.x.roll(view.state["shift"], 1)
 
-    problem = Problem.draw(0)
+    problem = Problem.draw(0, dim=50_000)
     gossip = problem.gossip("Plain", Rolling(1))
     for shift in (1, 2):
         sent = (problem.x + problem.x.roll(shift, 1))[problem.receivers]

@@ -59,6 +59,16 @@ def test_threads_change_only_the_rounding():
         torch.set_num_threads(1)
 
 
+def test_a_large_output_is_reused_only_once_nothing_refers_to_it():
+    gossip, x = tg.Gossip(tg.Network(tg.topologies.ring(4)), tg.rules.Plain()), torch.randn(4, 2**20)
+    row = gossip.step(x)[0][0]
+    address, values = row.data_ptr(), row.clone()
+    other, _ = gossip.step(2 * x)
+    assert row.equal(values)
+    del row
+    assert gossip.step(other)[0].data_ptr() == address
+
+
 def test_statistics():
     network = tg.Network(tg.topologies.ring(3), [1, 0, 0])
     gossip = tg.Gossip(network, tg.rules.EdgeClipping(2.5), step_size=0.1)

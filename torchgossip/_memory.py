@@ -3,6 +3,8 @@
 import contextlib
 import math
 import os
+import weakref
+from collections import deque
 from pathlib import Path
 
 import numpy as np
@@ -39,9 +41,40 @@ def empty_like(x: Tensor) -> Tensor:
     NumPy asks the kernel for huge pages and PyTorch does not. Touching a fresh
     256 MB tensor in 4 kB pages can cost as much as a whole gossip round.
     """
-    if x.device.type == "cpu" and x.nbytes >= 2**24:
-        return torch.from_numpy(np.empty(x.nbytes, np.uint8)).view(x.dtype).view(x.shape)
+    if _is_large(x):
+        return _tensor_like(x, np.empty(x.nbytes, np.uint8))
     return torch.empty_like(x, memory_format=torch.contiguous_format)
+
+
+class Recycler:
+    """Like `empty_like`, but it keeps the memory of the last tensor that was dropped, for the next one.
+
+    Even in huge pages, a virtual machine can take longer to supply fresh memory than a round takes to fill it.
+    """
+
+    def __init__(self) -> None:
+        self._spare: deque[np.ndarray] = deque(maxlen=1)
+
+    def empty_like(self, x: Tensor) -> Tensor:
+        if not _is_large(x):
+            return empty_like(x)
+        memory = self._spare.pop() if self._spare else None
+        if memory is None or len(memory) != x.nbytes:
+            memory = np.empty(x.nbytes, np.uint8)
+        lent = memory[:]  # it lives exactly as long as the tensor or any view of it
+        weakref.finalize(lent, self._spare.append, memory)
+        return _tensor_like(x, lent)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Recycler, ()  # a copy starts without the spare
+
+
+def _is_large(x: Tensor) -> bool:
+    return x.device.type == "cpu" and x.nbytes >= 2**24
+
+
+def _tensor_like(x: Tensor, memory: np.ndarray) -> Tensor:
+    return torch.from_numpy(memory).view(x.dtype).view(x.shape)
 
 
 def warm_allocator() -> None:

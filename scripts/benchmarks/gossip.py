@@ -18,15 +18,16 @@ def rounds() -> None:
     names = [type(attack).__name__ for attack in ATTACKS]
     title = "Gossip on Two Worlds 64/16, byzantine=3: time over the floor, X @ X.T plus W @ X"
     header(title, "d", "nodes", "rule", *names, "floor, ms", "plain loop", "extra memory / X")
-    for d, repeats in ((100_000, 15), (1_000_000, 5)):
+    for d, repeats in ((100_000, 25), (1_000_000, 9)):
+        plain = once(partial(PlainGossip(network), torch.randn(64, d)))  # too slow to repeat
         for start, spread in (("apart", 1.0), ("near consensus", 1e-4 / d**0.5)):
             x = torch.randn(d) / d**0.5 + spread * torch.randn(64, d)
             floor = _floor(x)
-            plain = once(partial(PlainGossip(network), x))
             for rule in (GCR(), LocalClipping(), Trimming()):
                 steps = {type(a).__name__: partial(_fresh_step, tg.Gossip(network, rule, a), x) for a in ATTACKS}
                 times = interleaved({"floor": floor, **steps}, repeats)
-                memory = max(map(extra_memory, steps.values())) / x.nbytes
+                # Of a first round, since later ones reuse the memory of outputs that were dropped.
+                memory = max(extra_memory(partial(tg.Gossip(network, rule, a).step, x)) for a in ATTACKS) / x.nbytes
                 ratios = [times[name] / times["floor"] for name in names]
                 row(
                     f"{d:,}", start, type(rule).__name__, *ratios, 1000 * times["floor"], plain / times["floor"], memory

@@ -26,10 +26,10 @@ def _rank(rank: int, rendezvous: str) -> None:
     case = Case("CNN")
     sharded, alone = case.trainer(dist.group.WORLD), case.trainer()
     turns = []
-    for _ in range(11):
-        single = once(lambda: [alone.step() for _ in range(_ROUNDS * (rank == 0))])  # the other rank waits
+    for _ in range(16):
+        single = once(lambda: alone.fit(_ROUNDS * (rank == 0)))  # the other rank waits
         dist.barrier()
-        turns.append((single, once(lambda: [sharded.step() for _ in range(_ROUNDS)])))
+        turns.append((single, once(lambda: sharded.fit(_ROUNDS))))
     if rank == 0:
         one, two = (1000 * statistics.median(times) / _ROUNDS for times in zip(*turns[1:], strict=True))
         header("A round of the CNN case, one thread per process", "one process, ms", "two ranks, ms", "speed-up")

@@ -36,23 +36,31 @@ class Case:
 
 
 def run() -> None:
-    title = "A training round under ALIE and the GCR, with its statistics. The floor is the fastest bare gradient."
+    title = "A training round under ALIE and the GCR. The floor is the fastest bare gradient."
     bare = ("loop", "channels-last loop", "vmap")
-    columns = (*(f"{name}, ms" for name in bare), "over the floor", "faster than the plain loop", "extra memory, MiB")
+    columns = (
+        *(f"{name}, ms" for name in bare),
+        "over the floor",
+        "with logged statistics",
+        "faster than the plain loop",
+        "extra memory, MiB",
+    )
     header(title, "model", "round, ms", *columns)
-    for name, repeats in (("CNN", 20), ("digits MLP", 200)):
+    for name, repeats in (("CNN", 30), ("digits MLP", 200)):
         case = Case(name)
         trainer, shards = case.trainer(), [case.dataset[shard.indices] for shard in case.shards]
         x, y = (torch.stack([shard[i][: case.batch_size] for shard in shards]) for i in (0, 1))
         actions: dict[str, Action] = {
-            "round": trainer.step,
+            "round": partial(trainer.fit, 1),
+            "logged": trainer.step,
             "loop": _loop(case.model, x, y, torch.contiguous_format),
             "channels-last loop": _loop(case.model, x, y, torch.channels_last),
             "vmap": _vmap(case.model, x, y),
             "plain": PlainTraining(case.model, shards, case.network, OPTIMIZER, case.batch_size),
         }
         times = interleaved(actions, repeats)
-        ratios = times["round"] / min(times[key] for key in bare), times["plain"] / times["round"]
+        floor = min(times[key] for key in bare)
+        ratios = times["round"] / floor, times["logged"] / floor, times["plain"] / times["round"]
         row(name, *(1000 * times[key] for key in ("round", *bare)), *ratios, extra_memory(trainer.step) / 2**20)
 
 

@@ -96,6 +96,10 @@ class Attack(ABC):
     def __init__(self, scale: float | None = None) -> None:
         self.scale = None if scale is None else _checks.number("scale", scale)
 
+    def __init_subclass__(cls) -> None:
+        if "direction" in vars(cls) and not cls._looks_ahead:  # a parent's promise does not cover a new direction
+            cls.columnwise = vars(cls).get("columnwise", False)
+
     @abstractmethod
     def direction(self, view: View) -> Tensor | Outer | EdgeSum:
         """`[n, d]`, or `[d]` for one direction at all nodes. A zero direction sends `x_i`."""

@@ -16,6 +16,7 @@ from torchgossip.cli import _process
 from torchgossip.runs import _files
 
 _LOG_SECONDS = 30  # between progress lines where there is no terminal
+_SPELT_OUT = str.maketrans({"Δ": "Delta", "∞": "_inf", "μ": "mu", "₂": "_2", "–": "-"})
 _HEADLINES = {
     "accuracy_mean": "mean accuracy",
     "accuracy_min": "worst node",
@@ -46,7 +47,8 @@ class Display:
         self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=_process.rank() > 0)
 
     def say(self, text: str, style: str | None = None) -> None:
-        encoding = self._console.encoding  # a log file may not be able to hold Δ∞
+        if not (encoding := self._console.encoding).startswith("utf"):
+            text = text.translate(_SPELT_OUT)
         self._console.print(text.encode(encoding, "replace").decode(encoding), style=style)
 
     def table(self, facts: Mapping[str, str]) -> None:

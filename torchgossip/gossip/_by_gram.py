@@ -90,7 +90,7 @@ class GramMixer(VectorMixer):
             gram[..., honest:, :honest] = cross.mT
             gram[..., honest:, honest:] = norms.square()[..., None, None]
             weights = batch.weights.repeat(len(norms), 1)
-            found = self.rule.coefficients(gram.flatten(0, 1), weights, batch.assumed).unflatten(0, norms.shape)
+            found = self.rule._coefficients(gram.flatten(0, 1), weights, batch.assumed).unflatten(0, norms.shape)
             return found, (found[..., :honest] * aligned).sum(2) + found[..., honest:].sum(2) * norms
 
         return solve

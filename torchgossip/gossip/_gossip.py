@@ -78,6 +78,7 @@ class Gossip:
         self._weights = torch.cat([network.edge_weights.repeat(2), byzantine_weights])
 
         _memory.warm_allocator()
+        self._outputs = _memory.Recycler()
         self.round = 0
         self._attack_state: dict[str, Any] = {}
         self.reset()
@@ -96,7 +97,7 @@ class Gossip:
         """
         self._check_inputs(x, messages)
         work = x.detach().to(torch.promote_types(x.dtype, torch.float32)).contiguous()
-        out = _memory.empty_like(work)
+        out = self._outputs.empty_like(work)
         explicit = None if messages is None else Explicit(messages.detach().to(x.device))
         stats = self._step(work, out, Columns(Ranks(), x.shape[1]), explicit)
         return out.to(x.dtype), stats

@@ -33,6 +33,13 @@ class Geometry(NamedTuple):
     gram_error: float = 0.0  # the rounding unit that it was computed with
 
 
+class Push(NamedTuple):
+    """What the attack adds to the rows: `multiples * values`."""
+
+    multiples: Tensor  # [n, 1]
+    values: Tensor  # [n, d], or [1, d] for all rows
+
+
 def block_elements(x: Tensor) -> int:
     return _CACHED_ELEMENTS if x.device.type == "cpu" else _ACCELERATOR_ELEMENTS
 
@@ -45,17 +52,19 @@ def column_blocks(columns: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + width, columns)) for start in range(0, max(1, columns), width))
 
 
-def shifted_blocks(x: Tensor, origin: int, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
-    """Blocks of `x − x[origin]`, all in the same buffer."""
-    buffer = None
-    for columns in column_blocks(x.shape[1], max(128, block_elements(x) // len(x))):
+def shifted_blocks(x: Tensor, origin: int, dtype: torch.dtype, spare_rows: int = 0) -> Iterator[tuple[slice, Tensor]]:
+    """Blocks of `x − x[origin]`, all in the same buffer. Spare rows below them are the caller's to fill."""
+    buffer, rows = None, len(x) + spare_rows
+    for columns in column_blocks(x.shape[1], max(128, 2 * block_elements(x) // len(x))):
         block = x[:, columns]
-        buffer = block.new_empty(block.numel(), dtype=dtype) if buffer is None else buffer
-        shifted = buffer[: block.numel()].view(block.shape)
+        buffer = block.new_empty(rows * block.shape[1], dtype=dtype) if buffer is None else buffer
+        whole = buffer[: rows * block.shape[1]].view(rows, block.shape[1])
+        shifted = whole[: len(x)] if spare_rows else whole
         if dtype == x.dtype:
-            yield columns, torch.sub(block, block[origin], out=shifted)
+            torch.sub(block, block[origin], out=shifted)
         else:
-            yield columns, shifted.copy_(block).sub_(block[origin].to(dtype))
+            shifted.copy_(block).sub_(block[origin].to(dtype))
+        yield columns, whole
 
 
 def _add_squared_distances(total: Tensor, block: Tensor, pairs: Tensor) -> None:
@@ -104,13 +113,13 @@ class Kernel(ABC):
     def _add_product(self, block: Tensor, operator: Any, shifted: Tensor, out: Tensor) -> None:
         torch.add(block, self._product(operator, shifted), out=out)
 
-    def mix(self, x: Tensor, geometry: Geometry, coefficients: Tensor, out: Tensor, then: Visitor | None) -> None:
-        """Second pass: `out_i = x_i + Σ_j coefficients[ij]·(x_j − x_i)`. `out` may be `x`."""
+    def mix(self, x: Tensor, geometry: Geometry, coefficients: Tensor, push: Push | None, out: Tensor) -> None:
+        """Second pass: `out_i = x_i + Σ_j coefficients[ij]·(x_j − x_i)`, plus the push. `out` may be `x`."""
         operator = self._operator(coefficients, x.device, geometry.dtype)
         for columns, shifted in shifted_blocks(x, geometry.origin, geometry.dtype):
             self._add_product(x[:, columns], operator, shifted, out[:, columns])
-            if then is not None:
-                then(columns, out[:, columns])
+            if push is not None:
+                out[:, columns].addcmul_(push.multiples, push.values[:, columns])
 
     def edge_sums(self, x: Tensor, geometry: Geometry, coefficients: Tensor) -> Tensor:
         """`[n, d]`, `Σ_j coefficients[ij]·(x_j − x_i)`. It can nearly cancel, so it is summed in float64."""
@@ -181,6 +190,15 @@ class DenseKernel(Kernel):
         # A float32 input needs norms to 1e-4 or so, and a float64 input to 1e-12.
         limit = 1e-10 if dtype != x.dtype else 1e-2 if dtype == torch.float32 else 1e-3
         return gram, squared, (squared < limit * ends).nonzero().flatten()
+
+    def mix(self, x: Tensor, geometry: Geometry, coefficients: Tensor, push: Push | None, out: Tensor) -> None:
+        if push is None or len(push.values) > 1:
+            return super().mix(x, geometry, coefficients, push, out)
+        # A direction that all rows share joins the product as one more row, which saves a pass.
+        operator = torch.cat([self._operator(coefficients, x.device, geometry.dtype), push.multiples], 1)
+        for columns, shifted in shifted_blocks(x, geometry.origin, geometry.dtype, spare_rows=1):
+            shifted[-1:] = push.values[:, columns]
+            self._add_product(x[:, columns], operator, shifted, out[:, columns])
 
     def _operator(self, coefficients: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
         matrix = torch.diag(self._diagonal(coefficients)).put_(self._edge_cells, coefficients)

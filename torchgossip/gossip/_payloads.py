@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgossip.gossip._kernels import block_elements
+from torchgossip.gossip._kernels import Push, block_elements
 from torchgossip.gossip._scene import Scene
 
 FARTHEST = 1e150  # beyond it, sums of squares can overflow float64, so it counts as infinitely far
@@ -75,19 +75,16 @@ def mix(scene: Scene, coefficients: Tensor, payload: Payload, out: Tensor) -> No
     if scene.honest < len(kernel.senders):
         honest = honest.new_zeros(len(kernel.senders)).put_(scene.edges.index[: scene.honest], honest)
 
-    add_push = None
+    push = None
     if isinstance(payload, Aimed):
         direction = payload.direction
         passed = torch.bincount(scene.attacked, byzantine, minlength=len(x))
         multiples = direction.per_unit((passed * payload.node_norms).where(passed != 0, 0))
         if direction.edge_weights is not None:
             honest = honest + multiples.index_select(0, kernel.receivers) * direction.edge_weights
-        elif (values := direction.values) is not None:
-            column = multiples[:, None].to(x)
+        elif direction.values is not None:
+            push = Push(multiples[:, None].to(x), direction.values)
 
-            def add_push(columns: slice, block: Tensor) -> None:
-                block.addcmul_(column, values[:, columns])
-
-    kernel.mix(x, scene.geometry, honest, out, add_push)
+    kernel.mix(x, scene.geometry, honest, push, out)
     if isinstance(payload, Explicit):
         payload.add_to(out, scene, byzantine)

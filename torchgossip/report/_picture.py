@@ -33,7 +33,14 @@ def figure(network: Network) -> Figure:
         "linewidths": 0.6 * (n < 500),
     }
     dots = axes.scatter(
-        points[:, 0], points[:, 1], c=byzantine, cmap="OrRd", vmin=0, vmax=max(1, byzantine.max()), zorder=2, **style
+        points[:, 0],
+        points[:, 1],
+        c=byzantine,
+        cmap="viridis_r",
+        vmin=0,
+        vmax=max(1, byzantine.max()),
+        zorder=2,
+        **style,
     )
     scale = picture.add_axes((0.88, 0.25, 0.02, 0.45))
     picture.colorbar(dots, scale, label="Byzantine neighbours", ticks=MaxNLocator(5, integer=True))
@@ -63,5 +70,9 @@ def _layout(nodes: int, edges: np.ndarray) -> np.ndarray:
     if nodes > _SPRING_NODES:
         return points
     points += np.random.RandomState(0).normal(0, 0.02, points.shape)  # parts nodes that coincide
-    placed = nx.spring_layout(nx.Graph(edges.tolist()), pos=dict(enumerate(points)), seed=0)
+    graph = nx.Graph(edges.tolist())
+    for i, j in graph.edges:  # stiffer springs within communities, so that these show
+        around_i, around_j = {i, *graph[i]}, {j, *graph[j]}
+        graph.edges[i, j]["weight"] = 0.02 + (len(around_i & around_j) / len(around_i | around_j)) ** 6
+    placed = nx.spring_layout(graph, pos=dict(enumerate(points)), iterations=100, seed=0)
     return np.array([placed[node] for node in range(nodes)])

@@ -12,7 +12,7 @@ from torchgossip import _checks
 from torchgossip.network import Counts, Network
 from torchgossip.rules._edges import Edges
 
-_BEHAVIOUR = {"gains", "thresholds", "aggregate", "coefficients"}
+_BEHAVIOUR = {"gains", "thresholds", "aggregate", "_coefficients"}
 
 
 class BaseRule:
@@ -63,6 +63,11 @@ class Rule(BaseRule, ABC):
 
     _drops_non_finite: ClassVar[bool] = True
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "gains" in vars(cls):
+            cls._drops_non_finite = vars(cls).get("_drops_non_finite", True)
+
     @abstractmethod
     def gains(self, edges: Edges) -> Tensor:
         """One gain in [0, 1] per edge. An edge of infinite norm is dropped whatever its gain."""
@@ -94,6 +99,11 @@ class VectorRule(BaseRule, ABC):
     """
 
     coordinatewise: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "aggregate" in vars(cls):  # a parent's promise does not cover a new definition
+            cls.coordinatewise = vars(cls).get("coordinatewise", False)
 
     @abstractmethod
     def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int) -> Tensor:

@@ -15,12 +15,12 @@ class GramRule(VectorRule):
     """A vector rule that needs only inner products, so it runs on the same two passes as a gain rule."""
 
     @abstractmethod
-    def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
+    def _coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
         """`[batch, m]`, summing to 1, from `gram[·, j, k] = ⟨v_j − v_0, v_k − v_0⟩` in float64."""
 
     def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int) -> Tensor:
         differences = vectors.double() - vectors[:, :1]
-        coefficients = self.coefficients(differences @ differences.mT, weights.double(), byzantine)
+        coefficients = self._coefficients(differences @ differences.mT, weights.double(), byzantine)
         return (vectors[:, 0] + (coefficients[:, None] @ differences)[:, 0]).to(vectors.dtype)
 
 
@@ -36,7 +36,7 @@ class IOS(GramRule):
     that mean. The node itself is never dropped, so one with at most `b` neighbours stays where it is.
     """
 
-    def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
+    def _coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
         for _ in range(min(byzantine, weights.shape[1] - 1)):
             distances = _squared_distances_to_mean(gram, weights).where(weights > 0, -math.inf)
             weights = weights.scatter(1, 1 + distances[:, 1:].argmax(1, keepdim=True), 0)
@@ -57,7 +57,7 @@ class GeometricMedian(GramRule):
         self.iterations = _checks.count("iterations", iterations, 1)
         self.smoothing = _checks.positive("smoothing", smoothing)
 
-    def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
+    def _coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
         # Starting from the mean, a huge message would take many iterations to forget. So start from the
         # node, counting each vector as at least the median distance away.
         squared = gram.diagonal(dim1=1, dim2=2)
@@ -80,7 +80,7 @@ class Krum(GramRule):
     A tie goes to the node itself, and then to the earliest edge.
     """
 
-    def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
+    def _coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
         m = gram.shape[1]
         lengths = gram.diagonal(dim1=1, dim2=2)
         distances = (lengths[:, :, None] + lengths[:, None] - (gram + gram.mT)).clamp(min=0)

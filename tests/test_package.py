@@ -1,0 +1,57 @@
+import ast
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import networkx as nx
+import public_api
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_the_public_api_is_as_listed():
+    assert public_api.listing() == public_api.FILE.read_text().splitlines()
+
+
+def test_the_import_is_light_and_changes_nothing():
+    code = """
+import logging, random, sys, torch
+def state():
+    return torch.get_rng_state().tolist(), random.getstate(), torch.get_num_threads(), logging.root.handlers[:]
+before = state()
+import torchgossip
+assert state() == before
+print([name for name in ("hydra", "tensorboard", "torchvision", "sklearn", "matplotlib") if name in sys.modules])
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_there_is_no_import_cycle():
+    files = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "torchgossip").rglob("*.py")}
+    files = {name.removesuffix(".__init__"): path for name, path in files.items()}
+    modules, parts = nx.DiGraph(), nx.DiGraph()
+    for name, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchgossip"):
+                members = [f"{node.module}.{alias.name}" for alias in node.names]
+                modules.add_edges_from((name, member if member in files else node.module) for member in members)
+    for pair in modules.edges:
+        source, target = (".".join(name.split(".")[:2]) for name in pair)
+        if source != target:
+            parts.add_edge(source, target)
+    assert modules.number_of_edges() > 100
+    assert list(nx.simple_cycles(modules)) == list(nx.simple_cycles(parts)) == []
+
+
+def test_a_wheel_holds_every_file(tmp_path):
+    for name in ("torchgossip", "conf"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
+    wanted = {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*") if path.is_file()}
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, tmp_path)
+    build = "from setuptools.build_meta import build_wheel; build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True, capture_output=True)
+    names = zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))).namelist()
+    assert {name.replace("torchgossip/conf/", "conf/") for name in names if "dist-info" not in name} == wanted
