@@ -13,7 +13,8 @@ def runs(folder):
 
 
 def test_a_seed_gives_the_same_result_alone_and_in_a_sweep(cli):
-    line = "train topology=erdos_renyi topology.nodes=8 topology.p=0.9 byzantine=1 attack=gaussian model._target_=plugins.Net rounds=5"
+    network = "topology=erdos_renyi topology.nodes=8 topology.p=0.9 byzantine=1"
+    line = f"train {network} attack=gaussian model._target_=plugins.Net rounds=5"
     cli(f"{line} seed=1 hydra.run.dir=run")
     cli(f"{line} -m seed=0,1")
     first, second = (tg.load_run(folder).parameters for folder in runs("multirun"))

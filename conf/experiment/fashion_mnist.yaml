@@ -21,7 +21,7 @@ hydra:
     dir: multirun/fashion_mnist
   sweeper:
     params:
-      seed: 0,1
+      seed: 0
       byzantine: 0,2,4,6
       rule: >-
         plain,isolated,oracle,edge_clipping,gcr,local_clipping,trimming,

@@ -14,8 +14,21 @@ from matplotlib.ticker import MaxNLocator
 
 from torchgossip.report._comparison import Cell, Comparison, Count, Measure, count_text
 
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#8C564B")
-_MARKERS = "osD^vP*"
+_COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#6A3D9A",
+    "#8C564B",
+    "#B2182B",
+    "#8A9A00",
+    "#000000",
+    "#999999",
+)
+_MARKERS = "osD^vP*X<>p"
 _PANELS = 3
 
 

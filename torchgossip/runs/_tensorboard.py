@@ -31,10 +31,11 @@ class Board:
             old.unlink()
         self._writer = SummaryWriter(str(folder), purge_step=0, max_queue=1000, flush_secs=5)
         self._writer.add_image("network", picture, 0, dataformats="HWC")
-        settings = {
-            key: value if isinstance(value, bool | int | float | str) else str(value)
-            for key, value in _settings.flatten(config).items()
-        }
+        settings: dict[str, Any] = {}
+        for key, value in _settings.flatten(config).items():
+            if key.endswith("._target_"):  # the table's columns are too narrow for a whole path
+                key, value = key.removesuffix("._target_"), str(value).rpartition(".")[2]
+            settings[key] = value if isinstance(value, bool | int | float | str) else str(value)
         # add_hparams would open a second run, without the curves.
         for summary in hparams(settings, dict.fromkeys(map(_tag, scores), 0)):
             self._writer._get_file_writer().add_summary(summary)
