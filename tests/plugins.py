@@ -29,6 +29,10 @@ class Line(Dataset):
         return self.x[index] + 0.01 * torch.randn(3), float(self.x[index].sum())
 
 
+def halves():
+    return torch.utils.data.random_split(tg.data.digits()[0], [0.5, 0.5])
+
+
 def largest_error(output, target):
     return (output.flatten() - target).abs().max()
 

@@ -129,6 +129,19 @@ def test_an_attack_of_ones_own_sees_all_columns_and_keeps_state():
         assert_close(gossip.step(problem.x)[0], gossip.step(problem.x, sent)[0])
 
 
+def test_an_attack_that_draws_from_the_global_generator_repeats():
+    class Random(tg.attacks.Attack):
+        def direction(self, view):
+            return torch.randn_like(view.x)
+
+    problem = Problem.draw(0)
+    first, second = (problem.gossip("Plain", Random()) for _ in range(2))
+    x = first.step(problem.x)[0]
+    torch.manual_seed(1)
+    assert second.step(problem.x)[0].equal(x)
+    assert not second.step(problem.x)[0].equal(x)
+
+
 SETTINGS = {
     "as assumed": ({}, {}),
     "metropolis": ({}, {"weights": "metropolis"}),

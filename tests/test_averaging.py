@@ -9,6 +9,7 @@ import torchgossip as tg
 GRAPH = tg.topologies.two_worlds(64, 16)
 
 
+@torch.inference_mode()
 def final_error(rule, attack, byzantine, seed=0, rounds=100):
     gossip = tg.Gossip(tg.Network(GRAPH, byzantine), make_rule(rule), make_attack(attack))
     return tg.average(tg.data.gaussian(64, 5, seed), gossip, rounds).relative_mse

@@ -6,14 +6,18 @@ import numpy as np
 import pytest
 import torch
 from folders import SMALL, events, logged_rounds, summary, table
+from hydra.utils import instantiate
+from omegaconf import OmegaConf
 from PIL import Image
-from samples import assert_close
+from samples import ATTACKS, RULES, assert_close
 
 import torchgossip as tg
 
+CONF = resources.files("torchgossip.conf")
+
 
 def options(group):
-    return sorted(file.name.removesuffix(".yaml") for file in (resources.files("torchgossip.conf") / group).iterdir())
+    return sorted(file.name.removesuffix(".yaml") for file in (CONF / group).iterdir())
 
 
 def test_the_default_run(cli):
@@ -35,11 +39,14 @@ def test_the_default_run(cli):
 
 
 @pytest.mark.parametrize("group", ["rule", "attack"])
-def test_every_option_is_its_class_in_snake_case(cli, group):
-    cli(f"average rounds=1 topology.nodes=32 {group}={','.join(options(group))} hydra.sweep.dir=s -m")
-    for option in set(options(group)) - {"none", "foe_negative"}:
-        (folder,) = (path for path in Path("s").iterdir() if f"{group}={option}," in f"{path.name},")
-        assert tg.load_run(folder).config[group]["_target_"].split(".")[-1].lower() == option.replace("_", "")
+def test_every_option_is_its_class_in_snake_case(group):
+    made = {
+        name: instantiate(OmegaConf.load(CONF / group / f"{name}.yaml")) for name in options(group) if name != "none"
+    }
+    assert {type(value).__name__ for value in made.values()} == set(RULES if group == "rule" else ATTACKS)
+    for name, value in made.items():
+        assert type(value).__name__.lower() == name.removesuffix("_negative").replace("_", "")
+        assert getattr(value, "sign", 1) == (-1 if name == "foe_negative" else 1)
 
 
 @pytest.mark.parametrize(
@@ -80,6 +87,18 @@ def test_files_of_data_and_graphs(cli):
     loss = "loss._target_=torch.nn.CrossEntropyLoss +loss.label_smoothing=0.1"
     assert "column 3 (cost)" in cli(f"train {files} {loss} byzantine=0 rounds=50 hydra.run.dir=run").err
     assert summary()["accuracy_mean"] > 0.85
+
+
+def test_an_image_folder_and_a_random_split(cli):
+    for name, shade in (("dark", 0), ("light", 200)):
+        Path("images", name).mkdir(parents=True)
+        for i in range(20):
+            Image.new("L", (9, 9), shade + i).save(f"images/{name}/{i}.png")
+    network = "topology=complete topology.nodes=4 byzantine=0 batch_size=4 rounds=15"
+    cli(f"train {network} data=image_folder data.root=images data.size=4 model=cnn hydra.run.dir=run")
+    assert summary()["accuracy_mean"] == 1
+    cli(f"train {network} data._target_=plugins.halves hydra.run.dir=other")
+    assert summary("other")["accuracy_mean"] > 0.3
 
 
 def test_a_silent_gcr_warns(cli):

@@ -118,6 +118,12 @@ def test_npz_with_named_classes(tmp_path, save):
     assert targets.tolist() == [1, 1, 1]
 
 
+def test_npz_of_grey_images_with_labels_stored_as_floats(tmp_path):
+    np.savez(tmp_path / "a.npz", x=IMAGES, y=LABELS.astype(float))
+    with pytest.warns(UserWarning, match="regression"):
+        assert tg.data.npz(tmp_path / "a.npz")[0][0][0].shape == (1, 6, 6)
+
+
 def test_lazy_npz_equals_the_loaded_one_and_stays_on_disk(tmp_path):
     np.savez(tmp_path / "a.npz", x=RNG.normal(size=(2000, 500)).astype(np.float32), y=RNG.normal(size=2000))
     tracemalloc.start()
@@ -132,8 +138,8 @@ def test_lazy_npz_equals_the_loaded_one_and_stays_on_disk(tmp_path):
     ("arrays", "message"),
     [
         ({"a": np.zeros(3)}, "Save the arrays as x and y"),
-        ({"x": np.zeros((9, 2)), "y": np.zeros(8)}, "each sample a target"),
-        ({"x": np.full((9, 2), np.nan), "y": np.zeros(9)}, "NaN"),
+        ({"x": np.zeros((9, 2)), "y": np.zeros(8, int)}, "each sample a target"),
+        ({"x": np.full((9, 2), np.nan), "y": np.zeros(9, int)}, "NaN"),
         ({"x": np.array([{}] * 9), "y": np.zeros(9)}, "Cannot use"),
     ],
 )

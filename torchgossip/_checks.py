@@ -49,7 +49,9 @@ def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word, list(options), n=1)
+    options = sorted(options)
+    close = [option for option in options if option.endswith(f".{word}")]
+    close = close or difflib.get_close_matches(word.lower(), options, n=1)
     return f" Did you mean '{close[0]}'?" if close else ""
 
 

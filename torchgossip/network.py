@@ -8,7 +8,7 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from torchgossip import _checks, _spectrum
+from torchgossip import _checks, _memory, _spectrum
 
 Counts = int | Sequence[int] | Tensor
 
@@ -49,6 +49,8 @@ class Network:
                 raise ValueError(f"byzantine names nodes that the graph lacks: {_checks.some(unknown)}.")
             byzantine = [byzantine.get(label, 0) for label in self.nodes]
         self.byzantine = _checks.counts("byzantine", byzantine, self.num_nodes)
+        attackers = sum(self.byzantine.tolist())
+        _memory.require(150 * attackers, f"A network with {attackers:,} Byzantine edges", "Lower byzantine.")
 
         total = (self.degrees + self.byzantine).double()
         self.byzantine_weights = 1 / (1 + total) if weights == "metropolis" else torch.ones_like(total)

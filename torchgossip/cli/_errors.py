@@ -55,9 +55,11 @@ def _config_message(error: Exception) -> str:
         hint = _checks.suggestion(option, error.options)
         return f"There is no {group}={option}.{hint} The options are {', '.join(error.options)}."
     if key := re.match(r"Could not override '([^']*)'", text):
-        hint = _checks.suggestion(key[1], _config.known_keys() - {key[1]})
+        if key[1] in _config.known_keys():
+            return f"'{key[1]}' belongs to another option or command than the one chosen. --cfg job lists the settings."
+        hint = _checks.suggestion(key[1], _config.known_keys())
         adding = f" To give your own class an argument, write +{key[1]}=…" if "." in key[1] else ""
-        return f"There is no setting '{key[1]}' here.{hint} --help lists the settings.{adding}"
+        return f"There is no setting '{key[1]}'.{hint} --help lists the settings.{adding}"
     if isinstance(error, OmegaConfBaseException):
         where = f"{error.full_key}: " if error.full_key else ""
         return where + text.splitlines()[0]

@@ -52,8 +52,9 @@ class Task:
         known = {"input_shape": self._input_shape, "outputs": self._outputs, "num_classes": self._outputs}
         settings = self._config["model"]
         if str(settings["_target_"]).startswith("torchgossip.models."):
+            build = _plugins.factory("model", settings, **known)
             with torch.device("meta"):  # to refuse a huge one before it is allocated
-                outline = _plugins.make("model", settings, **known)
+                outline = build()
             _setup.require_memory(sum(p.nbytes for p in _layout.trainable(outline).values()), nodes, device)
         with _seeds.seeded(_seeds.derive(self._config["seed"], "initialisation")):
             model = _plugins.make("model", settings, **known)
@@ -112,7 +113,7 @@ def _load(settings: Config, seed: int) -> Splits:
     if "test_fraction" not in _plugins.accepted("data", settings["_target_"]):
         settings = {key: value for key, value in settings.items() if key != "test_fraction"}
     made = _plugins.make("data", settings, seed=lambda: seed)
-    if isinstance(made, tuple) and len(made) == 2:
-        return made
+    if isinstance(made, tuple | list) and len(made) == 2:  # random_split returns a list
+        return made[0], made[1]
     _inspection.length(made, f"What {settings['_target_']} returns, unless it is (train, test),")
     return data.split(made, fraction)

@@ -3,6 +3,7 @@
 import math
 import os
 import struct
+import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -98,7 +99,8 @@ def _inputs(archive: zipfile.ZipFile, info: zipfile.ZipInfo, lazy: bool | None) 
         raise ValueError(f"{info.filename} must hold a row of numbers per sample, but is {x.dtype} {list(x.shape)}.")
     if x.ndim == 4 and x.shape[3] in (1, 3) and x.shape[1] not in (1, 3):
         return x.transpose(0, 3, 1, 2)  # images with their channels last
-    return x[:, None] if x.ndim == 1 else x
+    is_grey = x.ndim == 3 and x.dtype == np.uint8  # images without a channel
+    return x[:, None] if x.ndim == 1 or is_grey else x
 
 
 def _map(path: str, info: zipfile.ZipInfo) -> np.ndarray:
@@ -117,6 +119,12 @@ def _map(path: str, info: zipfile.ZipInfo) -> np.ndarray:
 def _targets(arrays: list[np.ndarray]) -> list[Tensor]:
     arrays = [np.atleast_1d(y[:, 0] if y.shape[1:] == (1,) else y) for y in arrays]
     if arrays[0].dtype.kind == "f":
+        if arrays[0].ndim == 1 and np.isin(arrays[0], np.arange(-1, 100)).all():
+            warnings.warn(
+                "The targets are whole numbers stored as floats, so this is a regression. "
+                "If they are classes, save them with y.astype(int).",
+                stacklevel=4,
+            )
         return [to_tensor(y).float().reshape(len(y), -1) for y in arrays]
     classes = np.unique(np.concatenate([y.ravel() for y in arrays]))
     if classes.dtype.kind in "US" or classes.min(initial=0) < 0:  # names, or −1 and 1: number them in order

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -118,9 +119,17 @@ class Gossip:
             out.copy_(x)
             stats = RoundStats(clipped_fraction=0.0, byzantine_push=0.0)
         else:
-            stats = self._finite_round(x, out, columns, explicit) or self._guarded_round(x, out, columns, explicit)
+            with self._plug_in_randomness(x.device):
+                arguments = x, out, columns, explicit
+                stats = self._finite_round(*arguments) or self._guarded_round(*arguments)
         self.round += 1
         return stats
+
+    def _plug_in_randomness(self, device: torch.device) -> AbstractContextManager[None]:
+        """A user's rule or attack may draw from the global generators, and the run must still repeat."""
+        if all(type(part).__module__.startswith("torchgossip.") for part in (self.rule, self.attack or self.rule)):
+            return nullcontext()
+        return _seeds.seeded(_seeds.derive(self.seed, "plug-ins", self.round), device)
 
     def _finite_round(
         self, x: Tensor, out: Tensor, columns: Columns, payload: Payload, lost: Tensor | None = None
