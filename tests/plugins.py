@@ -2,7 +2,9 @@
 
 import os
 import signal
+from pathlib import Path
 
+import numpy as np
 import torch
 from torch import nn
 from torch.utils.data import Dataset
@@ -52,6 +54,16 @@ class Nearest(tg.rules.VectorRule):
 class Reversed(tg.attacks.Attack):
     def direction(self, view):
         return view.mean.flip(0) - view.x
+
+
+def root_schedule(optimizer):
+    return torch.optim.lr_scheduler.LambdaLR(optimizer, lambda round: 1 / np.sqrt(round + 1))
+
+
+class Hoarding(tg.rules.Plain):
+    def gains(self, edges):
+        edges.state["object"] = Path()
+        return super().gains(edges)
 
 
 class Broken(tg.rules.Rule):

@@ -116,6 +116,20 @@ def test_a_zero_direction_sends_the_nodes_own_vector(name):
     assert Problem.draw(0).gossip("Plain", make_attack(name)).step(x)[0].equal(x)
 
 
+@pytest.mark.parametrize("kernel", ["dense", "sparse"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_direction_that_cancels_is_zero(kernel, dtype):
+    def push(graph, attack, x):
+        gossips = (tg.Gossip(tg.Network(graph, 1), tg.rules.Plain(), a, kernel=kernel) for a in (attack, None))
+        return torch.sub(*(gossip.step(x.to(dtype))[0] for gossip in gossips)).norm(dim=1)
+
+    pushes = push(
+        nx.barbell_graph(8, 0), tg.attacks.Dissensus(), torch.randn(2, 5).double().repeat_interleave(8, 0) / 3
+    )
+    assert (pushes > 1e-3).nonzero().flatten().tolist() == [7, 8]
+    assert push(tg.topologies.two_worlds(26, 8), tg.attacks.Spectral(), torch.randn(13, 5).repeat(2, 1)).max() < 1e-3
+
+
 def test_an_attack_of_ones_own_sees_all_columns_and_keeps_state():
     class Rolling(tg.attacks.ALIE):  # which itself works block by block
         def direction(self, view):

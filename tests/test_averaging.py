@@ -38,7 +38,7 @@ def test_the_spectral_attack_breaks_trimming():
 
 def test_bias_and_variance():
     problem = Problem.draw(0)
-    result = tg.average(problem.x.float(), problem.gossip("LocalClipping", tg.attacks.FOE()), rounds=4)
+    result = tg.average(problem.x.float().requires_grad_(), problem.gossip("LocalClipping", tg.attacks.FOE()), rounds=4)
     start, x = problem.x.float().double(), result.x
     total = (start - start.mean(0)).square().sum()
     assert (x.dtype, result.relative_mse.shape) == (torch.float64, (4,))

@@ -6,6 +6,8 @@ from sklearn.linear_model import LogisticRegression
 
 import torchgossip as tg
 
+pytestmark = pytest.mark.filterwarnings("error:The inner solver")
+
 
 def ridge(nodes=14, scale=1.0):
     features, targets = torch.randn(nodes, 40, 4).double(), torch.randn(nodes, 40).double()
@@ -64,7 +66,16 @@ def test_the_inner_solver_equals_the_closed_form():
     assert_close(tg.dual.solve(smooth, gossip, 4).x, tg.dual.solve(exact, gossip, 4).x, 1e-6)
 
 
+def test_an_inner_solver_that_stops_short_warns():
+    curvature = torch.logspace(0, 6, 50).double()
+    objective = tg.dual.Smooth([lambda x: curvature @ (x - 1) ** 2 / 2], torch.zeros(50).double(), 1, max_iterations=10)
+    with pytest.warns(UserWarning, match="did not converge"):
+        objective.conjugate_gradient(objective.start, objective.start)
+
+
 def test_refusals():
+    with pytest.raises(TypeError, match="float64"):
+        tg.dual.Smooth([torch.sum], torch.zeros(2), 1)
     with pytest.raises(ValueError, match="not positive definite at nodes 1"):
         tg.dual.Quadratic(torch.stack([torch.eye(2), torch.zeros(2, 2)]), torch.zeros(2, 2))
     with pytest.raises(ValueError, match="3 functions for 14 nodes"):

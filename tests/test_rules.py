@@ -44,6 +44,13 @@ def test_gcr_spends_its_budget_until_reset(form):
     assert gossip.round == 7
 
 
+@pytest.mark.parametrize("oracle", [False, True])
+def test_gcr_falls_silent_at_more_non_finite_messages_than_it_assumed(oracle):
+    network = tg.Network(tg.topologies.complete(20), 2)
+    gossip = tg.Gossip(network, tg.rules.GCR(1, oracle=oracle), tg.attacks.NonFinite())
+    assert gossip.step(torch.randn(20, 3))[1].threshold == 0
+
+
 def test_gcr_without_byzantine_edges_is_plain_gossip():
     problem = Problem.draw(0, most=0)
     assert_close(problem.gossip("GCR").step(problem.x)[0], problem.gossip("Plain").step(problem.x)[0])

@@ -58,7 +58,15 @@ def test_a_changed_graph_file_is_refused(cli):
     Path("graph.txt").write_text("0 1\n1 2\n")
     cli(f"{line} rounds=1")
     Path("graph.txt").write_text("0 1\n0 2\n")
-    assert "graph has changed" in cli(f"{line} rounds=2", fails=True).err
+    assert all("graph has changed" in cli(f"{line} rounds={rounds}", fails=True).err for rounds in (1, 2))
+
+
+def test_numpy_numbers_are_stored_and_other_objects_refused_early(cli):
+    cli(f"{RUN} schedule._target_=plugins.root_schedule rounds=2")
+    cli(f"{RUN} schedule._target_=plugins.root_schedule rounds=4")
+    assert tg.load_run("run").metrics[-1]["learning_rate"] == pytest.approx(0.1)
+    assert "pathlib" in cli("average rule._target_=plugins.Hoarding hydra.run.dir=other", fails=True).err
+    assert logged_rounds("other") == [1]
 
 
 def test_other_peoples_files_are_not_overwritten(cli):

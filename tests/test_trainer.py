@@ -146,6 +146,37 @@ def test_schedules_warm_up_fall_and_stay():
     )
 
 
+@pytest.mark.parametrize("executor", ["vmap", "loop"])
+def test_a_tensor_learning_rate_is_not_shared_between_nodes(executor):
+    optimizer, scheduler = (
+        partial(torch.optim.SGD, lr=torch.tensor(0.1)),
+        partial(torch.optim.lr_scheduler.ExponentialLR, gamma=0.5),
+    )
+    trainer = make(optimizer=optimizer, scheduler=scheduler, executor=executor)
+    assert [trainer.step().learning_rate for _ in range(3)] == pytest.approx([0.1, 0.05, 0.025])
+
+
+def test_shards_whose_samples_differ_in_length():
+    model = nn.Sequential(nn.AdaptiveAvgPool1d(1), nn.Flatten(), nn.Linear(5, 3))
+    assert math.isfinite(make(model, [classification(8, (5, 3 + i)) for i in range(4)]).step().loss)
+
+
+def test_padded_sequences():
+    def loss(output, target):
+        return nn.functional.cross_entropy(output.mT, target)
+
+    tokens = torch.randint(5, (12, 5))
+    padded = tokens.where(torch.arange(5) < torch.arange(12)[:, None] // 2, -100)
+    data, square = TensorDataset(tokens[:, :4], padded[:, :4]), TensorDataset(tokens, padded)
+    trainer = make(
+        nn.Embedding.from_pretrained(torch.eye(5) + 0.1 * torch.rand(5, 5), freeze=False), [data] * 4, loss=loss
+    )
+    assert_close(trainer.evaluate(data, batch_size=2).loss, trainer.evaluate(data).loss, 1e-6)
+    assert trainer.evaluate(data, batch_size=2).accuracy.tolist() == [1] * 4
+    with pytest.warns(UserWarning, match="classes from their positions"):
+        assert trainer.evaluate(square).accuracy.isnan().all()
+
+
 def test_lazy_layers_and_a_collate_function():
     sequences = [(torch.randn(length, 5), length % 3) for length in range(1, 9)]
 

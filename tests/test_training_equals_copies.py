@@ -132,6 +132,26 @@ def test_optimizers(name, executor):
     assert trainer.executor == ("loop" if executor == "loop" or name in ("Adafactor", "LBFGS") else "vmap")
 
 
+def test_an_optimizers_hooks_run():
+    def clamping(parameters):
+        optimizer = optim.SGD(parameters, lr=0.1)
+        optimizer.register_step_post_hook(lambda *_: [p.data.clamp_(-0.1, 0.1) for p in parameters])
+        return optimizer
+
+    check(nn.Linear(5, 3), numbers(), clamping)
+
+
+@pytest.mark.parametrize("executor", ["vmap", "loop"])
+def test_parameters_outside_the_optimizer(executor):
+    check(
+        tg.models.mlp((5,), 3, 4),
+        numbers(),
+        lambda ps: optim.SGD(ps[-2:], lr=0.1),
+        executor=executor,
+        max_grad_norm=0.3,
+    )
+
+
 def test_vmap_refuses_an_optimizer_that_could_couple_the_nodes():
     with pytest.raises(ValueError, match="couple the nodes"):
         check(nn.Linear(5, 3), numbers(), OPTIMIZERS["Adafactor"], executor="vmap")

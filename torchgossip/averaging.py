@@ -34,7 +34,7 @@ class AverageResult:
 
 def average(x: Tensor, gossip: Gossip, rounds: int = 100, dtype: torch.dtype = torch.float64) -> AverageResult:
     """Reset `gossip`, and run it on the rows of `x` in the precision `dtype`."""
-    x = torch.as_tensor(x).to(dtype)
+    x = torch.as_tensor(x).detach().to(dtype)
     errors = torch.full((_checks.count("rounds", rounds), 2), math.inf, dtype=torch.float64)
     start = Spread.of_inputs(x, gossip)
     gossip.reset()

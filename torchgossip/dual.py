@@ -66,7 +66,7 @@ class Smooth(Objective):
 
     Args:
         functions: one per node, from a `[d]` tensor to a scalar.
-        start: `[d]` or `[n, d]`, the first guess. Use float64 for accurate results.
+        start: `[d]` or `[n, d]`, the first guess, in float64.
         strong_convexity: α, such as the weight of a term `½·α·‖x‖²`. Too large a value can diverge.
         tolerance: the inner solver stops when no coordinate of `x` can be off by much more than this.
         max_iterations: of the inner solver, per node and round.
@@ -83,6 +83,11 @@ class Smooth(Objective):
         self.functions = list(functions)
         if start.shape[:-1] not in ((), (len(self.functions),)) or start.ndim == 0:
             raise ValueError(f"start must be [d] or [{len(self.functions)}, d], but is {list(start.shape)}.")
+        if start.dtype != torch.float64:
+            raise TypeError(
+                f"The inner solver's line search needs float64, but start is {start.dtype}. "
+                "Use start.double(), and convert the functions' data too."
+            )
         self.start = start.detach().expand(len(self.functions), -1)
         self.strong_convexity = _checks.positive("strong_convexity", strong_convexity)
         self.tolerance = _checks.positive("tolerance", tolerance)
@@ -109,7 +114,9 @@ class Smooth(Objective):
             return value
 
         solver.step(tilted)
-        if solver.state[step]["n_iter"] >= self.max_iterations:
+        tilted()
+        # The gradient bounds the error, in tolerances. Rounding may stall the line search a little above 1.
+        if step.grad is None or not step.grad.abs().max() <= 1000:
             warnings.warn("The inner solver did not converge. Raise max_iterations or tolerance.", stacklevel=2)
         return guess + unit * step.detach()
 

@@ -4,6 +4,7 @@ import math
 import signal
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchgossip.cli._config import Config
 from torchgossip.cli._display import Display
 from torchgossip.cli._job import Job
 from torchgossip.report import _picture
+from torchgossip.runs import _checkpoints
 from torchgossip.runs._folder import RunFolder
 from torchgossip.runs._metrics import Row
 from torchgossip.runs._resuming import Past
@@ -27,11 +29,11 @@ def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, di
         config, done, resumes = ranks.share(
             (past.config, past.summary, past.state is not None) if past else ({}, None, False)
         )
+        job = make_job(config, ranks)
+        ranks.on_first(lambda: past.check_inputs(job.fingerprints) if past else None)
         if done is not None:
             display.closing(done, path, earlier=True)
             return
-        job = make_job(config, ranks)
-        ranks.on_first(lambda: past.check_inputs(job.fingerprints) if past else None)
         if resumes:
             job.load_state_dict(past.take_state() if past else {})
         display.setup(config["command"], job.facts, job.round)
@@ -65,6 +67,8 @@ class _Loop:
             stopped = self._ranks.any(bool(signals))
             if stopped or self._is_over() or self._is_due("checkpoint_every", job.round):
                 self._save()
+            elif job.round == 1:  # rather now than after hours of work
+                self._ranks.on_first(partial(_checkpoints.require_storable, job.state_dict()))
             show(job.round, self._scores)
         status = "diverged" if job.diverged else "finished" if self._is_over() else "interrupted"
         details = {"scored_round": self._scored_round, "version": __version__}

@@ -21,6 +21,7 @@ class Aim:
     def __init__(self, attack: Attack, x: Tensor, columns: Columns, make_view: MakeView) -> None:
         self._attack, self._x, self._columns, self._make_view = attack, x, columns, make_view
         self._factors = torch.ones(len(x), dtype=torch.float64)
+        self._is_projection = False
         self._values: Tensor | None = None
         self._edge_weights: Tensor | None = None
 
@@ -54,7 +55,15 @@ class Aim:
             lengths = self._lengths(values, torch.float64)
             values = values.where((lengths < FARTHEST)[:, None].to(values.device), 0)
             lengths = lengths.where(lengths < FARTHEST, math.inf)
+        # What is left of a sum that cancels is rounding, which must not be scaled up to a full push.
+        lengths = lengths.where(lengths > self._rounding(scene), 0)
         return Direction(lengths * self._factors.abs(), self._factors, values)
+
+    def _rounding(self, scene: Scene) -> Tensor | float:
+        if self._edge_weights is not None:
+            weights = torch.bincount(scene.kernel.receivers, self._edge_weights.abs())
+            return 64 * torch.finfo(torch.float64).eps * weights * scene.largest_norm()
+        return 32 * torch.finfo(scene.x.dtype).eps * scene.largest_norm() if self._is_projection else 0.0
 
     def _ask(self, view: View) -> Tensor | None:
         answer = self._attack.direction(view)
@@ -62,7 +71,7 @@ class Aim:
             self._edge_weights = answer.weights
             return None
         if isinstance(answer, Outer):
-            self._factors, answer = answer
+            (self._factors, answer), self._is_projection = answer, True
         nodes, width = view.x.shape
         if not isinstance(answer, Tensor) or answer.shape not in ((nodes, width), (1, width), (width,)):
             found = f"shape {tuple(answer.shape)}" if isinstance(answer, Tensor) else type(answer).__name__

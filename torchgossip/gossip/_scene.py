@@ -63,9 +63,11 @@ class Scene:
         state = copy.deepcopy(self.edges.state) if trial else self.edges.state
         return replace(self.edges, norms=norms, state=state)
 
+    def largest_norm(self) -> float:
+        return float(self.geometry.squared[: self.edges.network.num_edges].max()) ** 0.5
+
     def huge_norm(self) -> float:
-        squared = self.geometry.squared[: self.edges.network.num_edges]
-        return 1000 * max(1.0, float(squared.max()) ** 0.5)
+        return 1000 * max(1.0, self.largest_norm())
 
     def mean_push(self, coefficients: Tensor, edges: Edges) -> float:
         """From the coefficient that each live edge's difference is added with."""

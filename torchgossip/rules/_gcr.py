@@ -63,7 +63,8 @@ class GCR(ClippingRule):
         spent = edges.state.get("spent", 0.0)
         h = self._trusted_norms(edges, byzantine_edges)
         tau = 0.0
-        if delta < 1 and len(h) and h[0] < math.inf:
+        overrun = self.oracle and int((edges.norms == math.inf).sum()) > byzantine_edges  # otherwise, h shows it
+        if delta < 1 and len(h) and h[0] < math.inf and not overrun:
             bias = edges.step_size * byzantine_edges**2 / edges.network.num_nodes * (spent + h)
             if self.simplified:
                 allowed = torch.arange(len(h)) * h >= delta * len(h) * h + bias

@@ -29,6 +29,15 @@ class Recipe:
     max_grad_norm: float | None
     seed: int
 
+    def new_optimizer(self, parameters: list[nn.Parameter]) -> Optimizer:
+        """With settings of its own: a learning rate given as a tensor would be shared, and decayed by every node."""
+        optimizer = self.optimizer(parameters)
+        if not isinstance(optimizer, Optimizer):
+            raise TypeError(f"optimizer must make a torch.optim.Optimizer, but made a {type(optimizer).__name__}.")
+        for group in optimizer.param_groups:
+            group.update({key: value.clone() for key, value in group.items() if isinstance(value, Tensor)})
+        return optimizer
+
 
 class Executor(ABC):
     """Trains the rows of `x`, which belong to `nodes`, in place."""

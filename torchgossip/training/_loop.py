@@ -32,7 +32,7 @@ class LoopExecutor(Executor):
             homes = {id(p): (nn.Parameter(views[name].data), views[name]) for name, p in originals.items()}
             self._models.append(_layout.clone_sharing_frozen(recipe.model, {key: p for key, (p, _) in homes.items()}))
             self._homes.append(list(homes.values()))
-        super().__init__(recipe, x, nodes, [recipe.optimizer([p for p, _ in homes]) for homes in self._homes])
+        super().__init__(recipe, x, nodes, [recipe.new_optimizer([p for p, _ in homes]) for homes in self._homes])
 
     def step(self, loader: Loader, step: int) -> Tensor:
         losses = []

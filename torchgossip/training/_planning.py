@@ -32,9 +32,7 @@ def plan(recipe: Recipe, batch: Batch, executor: str, stackable: bool) -> Plan:
     """It draws from the global generators."""
     model = _layout.clone_sharing_frozen(recipe.model)
     parameters = list(_layout.trainable(model).values())
-    optimizer = recipe.optimizer(parameters)
-    if not isinstance(optimizer, torch.optim.Optimizer):
-        raise TypeError(f"optimizer must make a torch.optim.Optimizer, but made a {type(optimizer).__name__}.")
+    optimizer = recipe.new_optimizer(parameters)
 
     before = _hidden_state(model)
     with _Calls() as calls:
@@ -51,6 +49,8 @@ def plan(recipe: Recipe, batch: Batch, executor: str, stackable: bool) -> Plan:
     obstacle = None
     if type(optimizer) not in ELEMENTWISE:
         obstacle = f"{type(optimizer).__name__} is not known to be element-wise, so it could couple the nodes"
+    elif optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks or "step" in vars(optimizer):
+        obstacle = "the optimizer has hooks, which expect one node's parameters"
     elif calls.special_embedding:
         obstacle = "it ignores an embedding's padding_idx, max_norm, scale_grad_by_freq and sparse"
     convolves = any(name.startswith("conv") for name in calls.names)

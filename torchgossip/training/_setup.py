@@ -56,6 +56,14 @@ def trial_batch(shard: Dataset[Any], batch_size: int, reader: Reader, nodes: int
     return reader.read(shard, torch.arange(batch_size) % length(shard, "A shard"), seed=0)
 
 
+def are_stackable(shards: Sequence[Dataset[Any]], reader: Reader) -> bool:
+    """Whether all nodes' batches will have one shape, as far as each shard's first sample tells."""
+    if reader.collate_fn is not None:
+        return False
+    firsts = (tree_leaves(reader.read(shard, torch.arange(1), seed=0)) for shard in shards)
+    return len({tuple(getattr(leaf, "shape", None) for leaf in first) for first in firsts}) == 1
+
+
 def template(model: nn.Module, batch: Batch, ranks: Ranks) -> nn.Module:
     """The private copy that all nodes start from, the same on every rank."""
     model = _layout.clone(model)

@@ -120,7 +120,7 @@ class Trainer:
             batch = _setup.trial_batch(shards[0], batch_size, self._reader, len(self.nodes))
             template = _setup.template(model, batch, self._ranks)
             self._recipe = Recipe(template, loss, optimizer, scheduler, max_grad_norm, seed)
-            stackable = collate_fn is None and self._count > 1
+            stackable = self._count > 1 and _setup.are_stackable(shards, self._reader)
             self._executor = _setup.make_executor(self._recipe, batch, executor, stackable, self.nodes)
         self._loader = Loader(shards, self.nodes, batch_size, seed, self._reader)
 

@@ -32,7 +32,7 @@ class VmapExecutor(Executor):
         self._parameters: dict[str, Tensor] = {name: nn.Parameter(views[name].data) for name in originals}
         self._buffers = {name: torch.stack([buffer] * len(x)) for name, buffer in self._model.named_buffers()}
         # The optimizer is made for one node first, so that parameter groups are chosen by the real shapes.
-        single = recipe.optimizer(list(originals.values()))
+        single = recipe.new_optimizer(list(originals.values()))
         stacked = {id(original): self._parameters[name] for name, original in originals.items()}
         groups = [
             group
@@ -51,7 +51,8 @@ class VmapExecutor(Executor):
         if self.recipe.max_grad_norm is not None:
             self._clip(self.recipe.max_grad_norm)
         self.optimizers[0].step()
-        self.optimizers[0].zero_grad()
+        for parameter in self._parameters.values():  # also those that the optimizer was not given
+            parameter.grad = None
         return losses
 
     def backward(self, batch: Batch) -> Tensor:
