@@ -13,7 +13,7 @@ CONF = Path(__file__).parent.parent / "conf"
 
 def listing():
     options = [f"option {path.parent.name}={path.stem}" for path in sorted(CONF.glob("*/*.yaml"))]
-    keys = [f"key {key}" for key in sorted(known_keys()) if not re.match(r"hydra|_|defaults", key)]
+    keys = [f"key {key}" for key in sorted(known_keys())]
     return [*_describe("tg", tg), *options, *keys]
 
 

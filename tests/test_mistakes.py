@@ -9,6 +9,9 @@ MISTAKES = {
     "train round=3": "Did you mean 'rounds'",
     "train +round=3": "Did you mean 'rounds'",
     "train optimizer.lrr=1": "Did you mean 'optimizer.lr'",
+    "train nodes=16": "Did you mean 'topology.nodes'",
+    "train rule=plugins.Fading": "rule._target_=plugins.Fading",
+    "train model._target_=plugins.Net batch_size=1": "batch_size above 1",
     "train lr=1": "Did you mean 'optimizer.lr'",
     "train rule=GCR": "Did you mean 'gcr'",
     "train partition=iid partition.alpha=1": "belongs to another option",
@@ -66,6 +69,12 @@ def test_mistake(cli, here, line):
     assert re.search(MISTAKES[line], message), message
     assert len(message) < 600
     assert not [path for path in here.rglob("*") if path.is_file()]
+
+
+def test_mistakes_in_sweeps(cli):
+    assert "hydra.sweep.dir" in cli("average -m seed=0,1 hydra.run.dir=run", fails=True).code
+    line = "train experiment=quick rule=gcr attack=alie byzantine=3 seed=0 rule._target_=plugins.Fading"
+    assert "--config-dir" in cli(line, fails=True).err
 
 
 def test_a_fault_in_a_users_code_is_located(cli):

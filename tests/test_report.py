@@ -76,6 +76,15 @@ def test_other_settings_are_never_averaged(cli):
     assert len(list(Path("sweep").glob("*.png"))) == 6
 
 
+def test_an_accuracy_of_ones_own_ranks_upwards(here):
+    for rule, score in (("GCR", 0.8), ("Plain", 0.7)):
+        store(rule, rule)
+        Path("sweep", rule, "summary.json").write_text(
+            json.dumps({"status": "finished", "round": 1, "test_accuracy_mean": score})
+        )
+    assert comparisons(collect(Path("sweep")), "test_accuracy_mean", False)[0].rules == ["GCR", "Plain"]
+
+
 def test_baselines(here):
     store("a", "Plain", None, score=0.9)
     store("b", "Plain", "ALIE", score=0.1)

@@ -202,6 +202,7 @@ def test_mse_never_broadcasts():
         ({"model": nn.Linear(5, 3).requires_grad_(False)}, "no trainable"),
         ({"optimizer": torch.optim.SGD(nn.Linear(1, 1).parameters())}, "partial"),
         ({"loss": nn.CrossEntropyLoss(reduction="none")}, "one differentiable number"),
+        ({"loss": nn.CrossEntropyLoss}, r"CrossEntropyLoss\(\)"),
         ({"batch_size": 0}, "batch_size"),
         ({"batch_size": 10**12}, "GiB"),
         ({"scheduler": torch.optim.lr_scheduler.ReduceLROnPlateau}, "validation"),

@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 from hydra.conf import HydraConf
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchgossip import _checks
@@ -39,6 +40,11 @@ def plain(command: str, composed: DictConfig, context: HydraConf) -> Config:
             k for k, v in option.items() if _settings.same(raw[group].get(k), v) and f"{group}.{k}" not in named
         }
         if option and "_target_" not in inherited and config[group]["_target_"] != option["_target_"]:
+            if context.mode == RunMode.MULTIRUN and group in (context.sweeper.get("params") or ()):
+                raise ValueError(
+                    f"This experiment sweeps {group}, so {group}._target_ would replace every option. Put the "
+                    f"_target_ in DIR/{group}/mine.yaml, and use --config-dir DIR {group}=mine."
+                )
             # The option's defaults were meant for another class, so they stay only where this one needs them.
             unwanted = inherited - _plugins.required(group, config[group]["_target_"])
             config[group] = {key: value for key, value in config[group].items() if key not in unwanted}
@@ -58,7 +64,7 @@ def known_keys() -> set[str]:
                 keys |= {
                     f"{entry.name}.{key}" for key in _packaged(f"{entry.name}/{option.name.removesuffix('.yaml')}")
                 }
-    return keys
+    return {key for key in keys if not key.startswith(("_", "hydra.", "defaults"))}
 
 
 def _check(command: str, config: Config) -> None:
@@ -70,6 +76,8 @@ def _check(command: str, config: Config) -> None:
         if not isinstance(given, dict):
             raise ValueError(f"gossip holds several settings. Set one of them, such as gossip.step_size={given}.")
         for key in given.keys() - known:
+            if key == "experiment":
+                raise ValueError("An experiment's file must start with the line '# @package _global_'. Add it.")
             raise ValueError(
                 f"There is no setting '{prefix}{key}'.{_checks.suggestion(key, known)} "
                 "Keys of your own start with an underscore."

@@ -36,6 +36,8 @@ def warning(message: Warning | str, *place: Any, **more: Any) -> None:
 
 def headline(scores: Mapping[str, Any], most: int | None = None) -> str:
     found = [(name, scores.get(key)) for key, name in _HEADLINES.items()]
+    own = [key for key in scores if key.startswith("test_") and key.endswith("_mean") and key not in _HEADLINES]
+    found += [(key.removeprefix("test_").removesuffix("_mean"), scores[key]) for key in own]
     return ", ".join([f"{name} {v:.4g}" for name, v in found if v is not None and not math.isnan(v)][:most])
 
 

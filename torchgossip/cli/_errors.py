@@ -52,7 +52,8 @@ def _config_message(error: Exception) -> str:
     text = str(error).strip()
     if isinstance(error, MissingConfigException) and error.options:
         group, _, option = str(error.missing_cfg_file).rpartition("/")
-        hint = _checks.suggestion(option, error.options)
+        own = f" For your own class, write {group}._target_={option}." if "." in option else ""
+        hint = own or _checks.suggestion(option, error.options)
         return f"There is no {group}={option}.{hint} The options are {', '.join(error.options)}."
     if key := re.match(r"Could not override '([^']*)'", text):
         if key[1] in _config.known_keys():

@@ -24,7 +24,8 @@ def run(arguments: list[str]) -> None:
 
     display, varying = Display(brief=False), _page.varying_settings(results)
     for group in groups:
-        heading = f"{group.measure.title} under each rule's worst attack"
+        better = "higher" if group.measure.higher_is_better else "lower"
+        heading = f"{group.measure.title} under each rule's worst attack ({better} is better)"
         display.say(f"{heading}: {_page.title(group, varying)}" if len(groups) > 1 else heading, "bold")
         overall = {rule: group.overall(rule) for rule in group.rules}
         texts = {rule: "–" if value is None else group.measure.text(value) for rule, value in overall.items()}

@@ -45,6 +45,9 @@ class SweepCallback(Callback):
                 "or run the sweep without it and add hydra/launcher=joblib."
             )
 
+        if any(override.startswith("hydra.run.dir=") for override in config.hydra.overrides.hydra):
+            raise SystemExit("Error: a sweep has a folder for each run. Name theirs with hydra.sweep.dir instead.")
+
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         if config.command != "inspect":
             print(f"\nCompare the runs: {_process.program('torchgossip')} report {shlex.quote(config.hydra.sweep.dir)}")

@@ -1,6 +1,7 @@
 """The data and the model of a training run, sized to each other."""
 
 import json
+import warnings
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -104,7 +105,14 @@ class Task:
             raise ValueError("Cannot size the model, as a sample's target is not a number. Number the classes from 0.")
         if target.is_floating_point():
             return target[0].numel()
-        return 1 + max(int(labels.max()) for labels in self._labels)
+        classes = 1 + max(int(labels.max()) for labels in self._labels)
+        if self._has_classes and classes > sum(map(len, self._labels)):
+            warnings.warn(
+                f"The integer targets make {classes:,} classes, more than there are samples. "
+                "For a regression, store them as floats.",
+                stacklevel=1,
+            )
+        return classes
 
 
 def _load(settings: Config, seed: int) -> Splits:

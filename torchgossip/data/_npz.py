@@ -125,6 +125,10 @@ def _targets(arrays: list[np.ndarray]) -> list[Tensor]:
                 "If they are classes, save them with y.astype(int).",
                 stacklevel=4,
             )
+        if 100 < np.abs(arrays[0]).mean() < math.inf:
+            warnings.warn(
+                "The targets are large, and training may diverge on them. Scale them to about 1.", stacklevel=4
+            )
         return [to_tensor(y).float().reshape(len(y), -1) for y in arrays]
     classes = np.unique(np.concatenate([y.ravel() for y in arrays]))
     if classes.dtype.kind in "US" or classes.min(initial=0) < 0:  # names, or −1 and 1: number them in order

@@ -31,7 +31,7 @@ class Measure:
         elif known and column not in known:
             hint = _checks.suggestion(column, known)
             raise ValueError(f"These runs have no score {column}.{hint} They have {', '.join(sorted(known))}.")
-        return cls(column, higher_is_better or column.startswith("accuracy"))
+        return cls(column, higher_is_better or "accuracy" in column)
 
     @property
     def title(self) -> str:
@@ -39,7 +39,7 @@ class Measure:
 
     @property
     def is_accuracy(self) -> bool:
-        return self.column.startswith("accuracy")
+        return "accuracy" in self.column
 
     @property
     def worst(self) -> float:

@@ -36,12 +36,12 @@ class Reader:
         except (TypeError, RuntimeError) as error:
             raise ValueError(
                 f"The samples cannot be stacked into a batch: {error}. "
-                "Make the dataset return tensors of one size, or give a collate_fn."
+                "Make the dataset return tensors of one size, or give the Trainer a collate_fn."
             ) from error
         if not isinstance(batch, list | tuple) or len(batch) < 2:
             raise ValueError(
                 f"Each sample must be a tuple (input, target), but a batch is a {type(batch).__name__}. "
-                "Wrap the dataset, or give a collate_fn that returns such a tuple."
+                "Wrap the dataset so that it returns one, or give the Trainer a collate_fn that does."
             )
         return tree_map_only(Tensor, self._place, tuple(batch))
 

@@ -75,11 +75,21 @@ def _trial(model: nn.Module, recipe: Recipe, batch: Batch) -> None:
         *inputs, target = tree_map_only(Tensor, lambda t: f"{t.dtype} {list(t.shape)}", list(batch))
         raise ValueError(
             f"The model and the loss do not fit a batch with inputs {', '.join(map(str, inputs))} and target "
-            f"{target}: {type(error).__name__}: {error}. Match the model's input and output sizes to the data."
+            f"{target}: {type(error).__name__}: {error}. {_remedy(error)}"
         ) from error
     if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
         raise ValueError("The loss must be one differentiable number. Reduce it with .mean(), and do not detach it.")
     loss.backward()
+
+
+def _remedy(error: Exception) -> str:
+    known = {
+        "for embedding": "An embedding needs integer inputs. For an .npz file, set data.standardise=false.",
+        "more than 1 value per channel": "BatchNorm needs a batch_size above 1.",
+        "must be Tensor, not": "Make the model return one tensor, or give a loss that takes its output.",
+    }
+    found = (remedy for symptom, remedy in known.items() if symptom in str(error))
+    return next(found, "Match the model's input and output sizes to the data.")
 
 
 def _vmap_obstacle(recipe: Recipe, batch: Batch, strict: bool) -> str | None:

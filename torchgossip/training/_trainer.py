@@ -103,6 +103,8 @@ class Trainer:
         self.gossip, self.round, self.diverged = gossip, 0, False
         self._local_steps = _checks.count("local_steps", local_steps, 1)
         self._gossip_steps = _checks.count("gossip_steps", gossip_steps)
+        if isinstance(loss, type):
+            raise TypeError(f"loss must be a function or an instance. Write {loss.__name__}().")
         self._metrics = dict(metrics or {})
         _checks.count("batch_size", batch_size, 1)
         _checks.count("seed", seed)
