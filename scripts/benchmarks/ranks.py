@@ -2,14 +2,14 @@
 
 import datetime
 import os
-import statistics
 import tempfile
 
 import torch
 import torch.distributed as dist
 
-from benchmarks.measuring import header, once, row
-from benchmarks.training import Case
+import torchgossip as tg
+from benchmarks.measuring import header, interleaved, row
+from benchmarks.training import OPTIMIZER, Case
 
 _ROUNDS = 5
 
@@ -25,13 +25,18 @@ def _rank(rank: int, rendezvous: str) -> None:
     dist.init_process_group("gloo", rendezvous, datetime.timedelta(seconds=120), world_size=2, rank=rank)
     case = Case("CNN")
     sharded, alone = case.trainer(dist.group.WORLD), case.trainer()
-    turns = []
-    for _ in range(16):
-        single = once(lambda: alone.fit(_ROUNDS * (rank == 0)))  # the other rank waits
-        dist.barrier()
-        turns.append((single, once(lambda: sharded.fit(_ROUNDS))))
+    # The floor: each process trains its half of the nodes, and never waits for the other until the end.
+    silent = tg.Gossip(tg.Network(tg.topologies.complete(len(sharded.nodes))), tg.rules.Isolated())
+    shards = [case.shards[node] for node in sharded.nodes]
+    half = tg.Trainer(case.model, shards, silent, OPTIMIZER, batch_size=case.batch_size, gossip_steps=0)
+    actions = {
+        "one": lambda: (alone.fit(_ROUNDS * (rank == 0)), dist.barrier()),  # the other rank waits
+        "two": lambda: (sharded.fit(_ROUNDS), dist.barrier()),
+        "halves": lambda: (half.fit(_ROUNDS), dist.barrier()),
+    }
+    one, two, halves = (1000 * time / _ROUNDS for time in interleaved(actions, 15).values())
     if rank == 0:
-        one, two = (1000 * statistics.median(times) / _ROUNDS for times in zip(*turns[1:], strict=True))
-        header("A round of the CNN case, one thread per process", "one process, ms", "two ranks, ms", "speed-up")
-        row(one, two, one / two)
+        columns = "one process, ms", "two ranks, ms", "speed-up", "two halves without gossip, ms", "their speed-up"
+        header("A round of the CNN case, one thread per process", *columns)
+        row(one, two, one / two, halves, one / halves)
     dist.destroy_process_group()
