@@ -3,6 +3,7 @@
 import datetime
 import os
 import tempfile
+from functools import partial
 
 import torch
 import torch.distributed as dist
@@ -19,6 +20,11 @@ def run() -> None:
         torch.multiprocessing.spawn(_rank, (f"file://{folder}/rendezvous",), nprocs=2)
 
 
+def _together(trainer: tg.Trainer, rounds: int) -> None:
+    trainer.fit(rounds)
+    dist.barrier()
+
+
 def _rank(rank: int, rendezvous: str) -> None:
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
     torch.set_num_threads(1)
@@ -30,9 +36,9 @@ def _rank(rank: int, rendezvous: str) -> None:
     shards = [case.shards[node] for node in sharded.nodes]
     half = tg.Trainer(case.model, shards, silent, OPTIMIZER, batch_size=case.batch_size, gossip_steps=0)
     actions = {
-        "one": lambda: (alone.fit(_ROUNDS * (rank == 0)), dist.barrier()),  # the other rank waits
-        "two": lambda: (sharded.fit(_ROUNDS), dist.barrier()),
-        "halves": lambda: (half.fit(_ROUNDS), dist.barrier()),
+        "one": partial(_together, alone, _ROUNDS * (rank == 0)),  # the other rank waits
+        "two": partial(_together, sharded, _ROUNDS),
+        "halves": partial(_together, half, _ROUNDS),
     }
     one, two, halves = (1000 * time / _ROUNDS for time in interleaved(actions, 15).values())
     if rank == 0:
