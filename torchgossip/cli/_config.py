@@ -39,7 +39,7 @@ def plain(command: str, composed: DictConfig, context: HydraConf) -> Config:
         inherited = {
             k for k, v in option.items() if _settings.same(raw[group].get(k), v) and f"{group}.{k}" not in named
         }
-        if option and "_target_" not in inherited and config[group]["_target_"] != option["_target_"]:
+        if option and config[group]["_target_"] != option["_target_"]:
             if context.mode == RunMode.MULTIRUN and group in (context.sweeper.get("params") or ()):
                 raise ValueError(
                     f"This experiment sweeps {group}, so {group}._target_ would replace every option. Put the "

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from hydra.errors import HydraException, InstantiationException, MissingConfigException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
 from torchgossip import RankLostError, _checks
@@ -56,17 +56,17 @@ def _config_message(error: Exception) -> str:
         hint = own or _checks.suggestion(option, error.options)
         return f"There is no {group}={option}.{hint} The options are {', '.join(error.options)}."
     if key := re.match(r"Could not override '([^']*)'", text):
-        if key[1] in _config.known_keys():
+        if key[1] in (known := _config.known_keys()):
             return f"'{key[1]}' belongs to another option or command than the one chosen. --cfg job lists the settings."
-        hint = _checks.suggestion(key[1], _config.known_keys())
+        hint = _checks.suggestion(key[1], known)
         adding = f" To give your own class an argument, write +{key[1]}=…" if "." in key[1] else ""
         return f"There is no setting '{key[1]}'.{hint} --help lists the settings.{adding}"
     if isinstance(error, OmegaConfBaseException):
         where = f"{error.full_key}: " if error.full_key else ""
         return where + text.splitlines()[0]
-    if type(error).__name__ == "OverrideParseException":
+    if isinstance(error, OverrideParseException):
         return (
-            f"Cannot read the override {getattr(error, 'override', '')!r}: {text.splitlines()[0]}. "
+            f"Cannot read the override {error.override!r}: {text.splitlines()[0]}. "
             "Write key=value, and quote a value with special characters twice: \"key='a=b'\"."
         )
     return text.split("\nConfig search path:")[0].strip()

@@ -4,6 +4,8 @@ import importlib
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial, update_wrapper
 from pathlib import Path
 
@@ -36,8 +38,7 @@ def main(arguments: list[str] | None = None) -> None:
         return
     traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
-        with _errors.reported(traceback), warnings.catch_warnings():
-            warnings.showwarning = _display.warning
+        with _short_messages(traceback):
             if _checks.choice("The command", command, tuple(_COMMANDS)) == "report":
                 importlib.import_module("torchgossip.cli._report").run(rest)
             else:
@@ -49,6 +50,13 @@ def main(arguments: list[str] | None = None) -> None:
         raise SystemExit(130) from None
 
 
+@contextmanager
+def _short_messages(traceback: bool) -> Iterator[None]:
+    with _errors.reported(traceback), warnings.catch_warnings():
+        warnings.showwarning = _display.warning
+        yield
+
+
 def _launch(command: str, arguments: list[str], traceback: bool) -> None:
     arguments = ["json=true" if argument == "--json" else argument for argument in arguments]
     overrides = [a for a in arguments if not a.startswith("-") and ("=" in a or a.startswith("~"))]
@@ -56,7 +64,7 @@ def _launch(command: str, arguments: list[str], traceback: bool) -> None:
     if _process.rank() > 0:  # each rank would make a folder of its own, and only rank 0 writes
         overrides.append("hydra.run.dir=.")
     job = update_wrapper(partial(_job, command, traceback), _job)
-    argv, environment = sys.argv, os.environ.copy()
+    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
     # Hydra wants its overrides side by side. Told to give full errors, it raises them to us.
     sys.argv = [f"torchgossip {command}", *_sweeps.naming(command, overrides), *overrides, *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"
@@ -64,7 +72,7 @@ def _launch(command: str, arguments: list[str], traceback: bool) -> None:
         hydra.main("pkg://torchgossip.conf", command, version_base="1.3")(job)()
     finally:
         sys.argv = argv
-        os.environ["HYDRA_FULL_ERROR"] = environment.get("HYDRA_FULL_ERROR", "0")
+        os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
 def _job(command: str, traceback: bool, composed: DictConfig) -> None:
@@ -74,8 +82,7 @@ def _job(command: str, traceback: bool, composed: DictConfig) -> None:
     if context.runtime.cwd not in sys.path:  # so that `_target_` finds the user's modules
         sys.path.insert(0, context.runtime.cwd)
     try:
-        with _errors.reported(traceback), warnings.catch_warnings():
-            warnings.showwarning = _display.warning
+        with _short_messages(traceback):
             config = _config.plain(command, composed, context)
             # Imported late, so that each command loads only what it needs.
             module = importlib.import_module(f"torchgossip.cli._{command}")

@@ -47,14 +47,14 @@ def score(
     for *inputs, target in batches:
         size, rows, kept = _counted(inputs, target), [], []
         for output in outputs(inputs):
-            rows.append((float(loss(output, target)) * size if size else 0.0, *_hits(output, target, loss)))
+            rows.append((float(loss(output, target)) * size if size else 0.0, _hits(output, target, loss)))
             if metrics:
                 kept.append(output)
         sums, samples = sums + torch.tensor(rows, dtype=torch.float64), samples + size
         if metrics:
             kept_outputs.append(kept)
             kept_targets.append(target)
-    scores = torch.stack([sums[:, 0] / samples, sums[:, 1] / sums[:, 2]], 1)
+    scores = sums / samples
     if not metrics:
         return scores
     targets, wholes = _concatenate(kept_targets), map(_concatenate, zip(*kept_outputs, strict=True))
@@ -72,16 +72,16 @@ def _has_classes(target: Any) -> bool:
 
 
 def _counted(inputs: Sequence[Any], target: Any) -> int:
-    """What a batch's loss is the mean over."""
+    """What a batch's loss and accuracy are the mean over."""
     if _has_classes(target):
         return int((target.long() != _IGNORED_LABEL).sum())
     return len(tree_leaves([inputs, target])[0])
 
 
-def _hits(output: Any, target: Any, loss: Criterion) -> tuple[float, float]:
-    """How many predictions are right, and how many count. A NaN output is wrong."""
+def _hits(output: Any, target: Any, loss: Criterion) -> float:
+    """How many predictions are right, or NaN where that has no meaning. A NaN output is wrong."""
     if not isinstance(output, Tensor) or output.ndim < 2 or not _has_classes(target):
-        return math.nan, math.nan
+        return math.nan
     # The classes come second for cross_entropy, and last in sequence models.
     is_standard = loss in (F.cross_entropy, F.nll_loss) or isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss)
     is_standard |= getattr(loss, "func", loss) in (losses.auto, losses.cross_entropy)
@@ -93,9 +93,9 @@ def _hits(output: Any, target: Any, loss: Criterion) -> tuple[float, float]:
     if len(axes) > 1:
         warnings.warn("Cannot tell the outputs' classes from their positions. Give accuracy as a metric.", stacklevel=2)
     if len(axes) != 1:
-        return math.nan, math.nan
+        return math.nan
     best, predicted = output.max(axes[0])
-    return float(((predicted == target) & ~best.isnan()).sum()), _counted((), target)
+    return float(((predicted == target) & ~best.isnan()).sum())
 
 
 def _concatenate(parts: Sequence[Any]) -> Any:
