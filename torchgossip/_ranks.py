@@ -12,6 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchgossip import _gloo
+
 T = TypeVar("T")
 
 
@@ -25,6 +27,8 @@ class Ranks:
         self.device = device or torch.device("cpu")
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
+        if self.size > 1 and self.device.type == "cpu":
+            _gloo.stop_preemption()
 
     def blocks(self, total: int) -> list[range]:
         """Each rank's share of `total` rows or columns."""
@@ -41,7 +45,7 @@ class Ranks:
             return values
         total = values.to(self.device, copy=True).contiguous()
         with self._exchange():
-            dist.all_reduce(total, group=self.group)
+            self._wait(dist.all_reduce(total, group=self.group, async_op=True))
         return total.to(values.device)
 
     def any(self, value: bool) -> bool:
@@ -52,9 +56,14 @@ class Ranks:
         if self.size == 1:
             return rows
         width = len(self.own(rows.shape[1]))
-        parts = [rows[:, block.start : block.stop].flatten() for block in self.blocks(rows.shape[1])]
-        sizes = [len(block) * width for block in self.blocks(nodes)]
-        return self._all_to_all(torch.cat(parts), [len(part) for part in parts], sizes).view(nodes, width)
+        parts, packed = (
+            rows.split([len(block) for block in self.blocks(rows.shape[1])], 1),
+            rows.new_empty(rows.numel()),
+        )
+        sent = [part.numel() for part in parts]
+        for part, place in zip(parts, packed.split(sent), strict=True):
+            place.view(part.shape).copy_(part)
+        return self._all_to_all(packed, sent, [len(block) * width for block in self.blocks(nodes)]).view(nodes, width)
 
     def to_rows(self, columns: Tensor, out: Tensor) -> None:
         """Undo `to_columns`. `out` is the tensor that was given to it."""
@@ -128,8 +137,13 @@ class Ranks:
     def _all_to_all(self, values: Tensor, sent: list[int], received: list[int]) -> Tensor:
         out = values.new_empty(sum(received))
         with self._exchange():
-            dist.all_to_all_single(out, values, received, sent, group=self.group)
+            self._wait(dist.all_to_all_single(out, values, received, sent, group=self.group, async_op=True))
         return out
+
+    def _wait(self, work: "dist.Work") -> None:
+        if self.device.type == "cpu":
+            _gloo.poll(work)
+        work.wait()
 
     @contextmanager
     def _exchange(self) -> Iterator[None]:
