@@ -7,6 +7,7 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import plugins
 import pytest
@@ -33,12 +34,14 @@ def train_cases(group=None):
         trainer = tg.Trainer(
             model, tg.partitions.iid(data, 7), tg.Gossip(network, *parts, step_size=0.1), optimizer, process_group=group
         )
-        trainer.fit(19 if rule != "own" else 2)
-        record = trainer.step()
+        trainer.fit(18 if rule != "own" else 1)
+        records = [trainer.step()]
+        logs = group is None or dist.get_rank() == 0
+        trainer.fit(1, [lambda _, record, records=records: records.append(record)] if logs else [])
         assert len(trainer.parameters) == len(trainer.nodes) <= -(-7 // (1 if group is None else dist.get_world_size()))
         results[f"{rule} under {attack}"] = {
             "parameters": trainer.state_dict()["nodes"].get("parameters"),
-            "record": torch.tensor([record.loss, record.distance]),
+            "records": torch.tensor([[r.loss, r.distance, r.bias, r.variance] for r in records]),
             "losses": trainer.evaluate(data).loss,
             "models": [trainer.node_model(6).state_dict(), trainer.mean_model().state_dict()],
         }
@@ -59,6 +62,50 @@ def test_every_rule_and_attack_matches_one_process(here):
     for group in groups:
         succeed(group)
         torch.testing.assert_close(torch.load(f"{len(group)}.pt"), expected, rtol=0, atol=1e-6)
+
+
+def policies():
+    """Of this process's threads, by name."""
+    found = {}
+    for thread in Path("/proc/self/task").iterdir():
+        found.setdefault((thread / "comm").read_text().strip(), set()).add(os.sched_getscheduler(int(thread.name)))
+    return found
+
+
+def small_trainer():
+    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=PATIENCE))
+    dist.barrier()
+    before = policies()
+    gossip = tg.Gossip(tg.Network(tg.topologies.complete(7), 1), tg.rules.GCR(), tg.attacks.ALIE())
+    shards = tg.partitions.iid(classification(140), 7)
+    return tg.Trainer(tg.models.mlp((5,), 3, 5), shards, gossip, process_group=dist.group.WORLD), before
+
+
+def check_policies():
+    _, before = small_trainer()
+    changed = {name: found for name, found in policies().items() if found != before.get(name, {os.SCHED_OTHER})}
+    assert changed == {"gloo_tcp_loop": {os.SCHED_BATCH}, "pt_gloo_runloop": {os.SCHED_BATCH}}
+    dist.destroy_process_group()
+
+
+@pytest.mark.skipif(sys.platform != "linux" or os.sched_getscheduler(0) != os.SCHED_OTHER, reason="Linux's default")
+def test_only_the_threads_of_gloo_are_rescheduled(here):
+    succeed(ranks(2, check_policies))
+
+
+def check_exchanges():
+    trainer, _ = small_trainer()
+    with mock.patch("torchgossip._ranks.dist", wraps=dist) as spy:
+        trainer.step()
+    names = [name for name, _, _ in spy.mock_calls]
+    assert names == ["all_to_all_single", "all_reduce", "all_reduce", "all_to_all_single", "all_reduce"]
+    moved = sum(arguments[1].numel() for name, arguments, _ in spy.mock_calls if name == "all_to_all_single")
+    assert moved == 7 * trainer.parameters.shape[1] // 3 + trainer.parameters.numel()
+    dist.destroy_process_group()
+
+
+def test_a_round_with_statistics_takes_five_exchanges(here):
+    succeed(ranks(3, check_exchanges))
 
 
 @pytest.mark.parametrize("model", ["model=mlp", "model._target_=plugins.Net"])

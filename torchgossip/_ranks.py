@@ -140,7 +140,8 @@ class Ranks:
             self._wait(dist.all_to_all_single(out, values, received, sent, group=self.group, async_op=True))
         return out
 
-    def _wait(self, work: "dist.Work") -> None:
+    def _wait(self, work: "dist.Work | None") -> None:
+        assert work is not None  # only a process outside the group gets none
         if self.device.type == "cpu":
             _gloo.poll(work)
         work.wait()

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchgossip import _checks
-from torchgossip._ranks import Ranks
 from torchgossip.gossip import Gossip
 from torchgossip.gossip._kernels import shifted_blocks
 
@@ -40,7 +39,7 @@ def average(x: Tensor, gossip: Gossip, rounds: int = 100, dtype: torch.dtype = t
     gossip.reset()
     for t in range(rounds):
         x, _ = gossip.step(x)
-        bias, variance = Spread.of(x).relative_to(start)
+        bias, variance = Spread.of(x).errors_since(start).relative()
         errors[t, 0], errors[t, 1] = bias, variance
         if bias + variance == math.inf and not x.isfinite().all():
             break
@@ -53,19 +52,16 @@ class Spread(NamedTuple):
     mean: Tensor
     squares: float
     nodes: int
-    ranks: Ranks
 
     @classmethod
-    def of(cls, x: Tensor, ranks: Ranks | None = None) -> "Spread":
-        """`x` holds all rows of this rank's columns."""
-        ranks = ranks or Ranks()
+    def of(cls, x: Tensor) -> "Spread":
         mean = x[0].to(torch.float64, copy=True)
         squares = mean.new_zeros(())
         for columns, shifted in shifted_blocks(x, 0, x.dtype):
             shifted_mean = shifted.mean(0)
             mean[columns] += shifted_mean
             squares += shifted.sub_(shifted_mean).square_().sum()
-        return cls(mean, float(ranks.sum(squares)), len(x), ranks)
+        return cls(mean, float(squares), len(x))
 
     @classmethod
     def of_inputs(cls, x: Tensor, gossip: Gossip) -> "Spread":
@@ -75,10 +71,20 @@ class Spread(NamedTuple):
             raise ValueError("The vectors to average hold NaN or infinite values. Remove or replace them.")
         return cls.of(x)
 
-    def relative_to(self, start: "Spread") -> tuple[float, float]:
+    def errors_since(self, start: "Spread") -> "Errors":
+        return Errors(start.squares, self.nodes * float((self.mean - start.mean).square().sum()), self.squares)
+
+
+class Errors(NamedTuple):
+    """Sums of squares, so those of blocks of columns add up."""
+
+    start: float = 0.0
+    bias: float = 0.0
+    variance: float = 0.0
+
+    def relative(self) -> tuple[float, float]:
         """The bias and the variance as shares of the starting error. Their sum is the relative MSE."""
-        bias = self.nodes * float(self.ranks.sum((self.mean - start.mean).square().sum()))
-        return _share(bias, start.squares), _share(self.squares, start.squares)
+        return _share(self.bias, self.start), _share(self.variance, self.start)
 
 
 def _share(error: float, start: float) -> float:

@@ -13,6 +13,7 @@ from benchmarks.measuring import header, interleaved, row
 from benchmarks.training import OPTIMIZER, Case
 
 _ROUNDS = 5
+_TURNS = 30
 
 
 def run() -> None:
@@ -20,8 +21,8 @@ def run() -> None:
         torch.multiprocessing.spawn(_rank, (f"file://{folder}/rendezvous",), nprocs=2)
 
 
-def _together(trainer: tg.Trainer, rounds: int) -> None:
-    trainer.fit(rounds)
+def _together(trainer: tg.Trainer, rounds: int, logged: bool = False) -> None:
+    trainer.fit(rounds, [lambda trainer, record: None] if logged else [])
     dist.barrier()
 
 
@@ -39,10 +40,12 @@ def _rank(rank: int, rendezvous: str) -> None:
         "one": partial(_together, alone, _ROUNDS * (rank == 0)),  # the other rank waits
         "two": partial(_together, sharded, _ROUNDS),
         "halves": partial(_together, half, _ROUNDS),
+        "one, logged": partial(_together, alone, _ROUNDS * (rank == 0), logged=True),
+        "two, logged": partial(_together, sharded, _ROUNDS, logged=True),
     }
-    one, two, halves = (1000 * time / _ROUNDS for time in interleaved(actions, 15).values())
+    one, two, halves, one_logged, two_logged = (1000 * t / _ROUNDS for t in interleaved(actions, _TURNS).values())
     if rank == 0:
-        columns = "one process, ms", "two ranks, ms", "speed-up", "two halves without gossip, ms", "their speed-up"
+        columns = "one process, ms", "two ranks, ms", "speed-up", "with logged statistics", "the floor's speed-up"
         header("A round of the CNN case, one thread per process", *columns)
-        row(one, two, one / two, halves, one / halves)
+        row(one, two, one / two, one_logged / two_logged, one / halves)
     dist.destroy_process_group()

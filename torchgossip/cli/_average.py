@@ -54,7 +54,7 @@ class AverageJob(Job):
         return vars(stats) | self.evaluate() if measure else {}
 
     def evaluate(self) -> Row:
-        bias, variance = Spread.of(self._x).relative_to(self._start)
+        bias, variance = Spread.of(self._x).errors_since(self._start).relative()
         return {"relative_mse": bias + variance, "relative_bias": bias, "relative_variance": variance}
 
     def state_dict(self) -> dict[str, Any]:

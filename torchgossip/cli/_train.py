@@ -60,10 +60,8 @@ class TrainJob(Job):
         return self._trainer.diverged
 
     def advance(self, measure: bool) -> Row:
-        if measure:
-            return vars(self._trainer.step())
-        self._trainer.fit(1)
-        return {}
+        record = self._trainer._round(measure)
+        return vars(record) if measure else {}
 
     def evaluate(self) -> Row:
         arguments = self._task.test, self._config["eval_batch_size"]

@@ -14,7 +14,7 @@ from torch.utils.data import Dataset
 
 from torchgossip import _checks, _layout, _seeds
 from torchgossip._ranks import Ranks
-from torchgossip.averaging import Spread
+from torchgossip.averaging import Errors, Spread
 from torchgossip.gossip import Gossip
 from torchgossip.gossip._scene import Columns
 from torchgossip.training import _setup, _state
@@ -72,7 +72,8 @@ class Trainer:
         metrics: named functions of outputs and targets, for `evaluate`.
         collate_fn: as in a `DataLoader`.
         executor: `"vmap"`, `"loop"` or `"auto"`.
-        process_group: shard the nodes over its ranks. All must make the same calls with the same arguments.
+        process_group: shard the nodes over its ranks. All must make the same calls with the same arguments,
+            but for `fit`'s callbacks.
 
     Attributes:
         round: how many rounds are done.
@@ -139,10 +140,11 @@ class Trainer:
     def fit(self, rounds: int, callbacks: Iterable[Callable[["Trainer", RoundRecord], object]] = ()) -> None:
         """Run that many more rounds, or until divergence. Each is followed by `callback(trainer, record)`."""
         callbacks = list(callbacks)
+        measure = self._ranks.any(bool(callbacks))  # every rank has a part in the statistics
         for _ in range(_checks.count("rounds", rounds)):
             if self.diverged:
                 break
-            record = self._round(measure=bool(callbacks))
+            record = self._round(measure)
             for callback in callbacks:
                 callback(self, record)
 
@@ -162,34 +164,31 @@ class Trainer:
             loss = torch.stack([executor.step(self._loader, step) for step in steps]).double().mean(0).sum()
         for scheduler in executor.schedulers:
             scheduler.step()
-        phase = self._gossip_phase(measure)
+        phase, errors = self._gossip_phase(measure)
         broken = not x.sum().isfinite() and not x.isfinite().all()
-        loss, broken_ranks = self._ranks.sum(torch.stack([loss, loss.new_tensor(broken)]))
+        tally = torch.tensor([float(loss), broken, *errors], dtype=torch.float64)
+        total_loss, broken_ranks, *sums = self._ranks.sum(tally).tolist()
         self.round, self.diverged = self.round + 1, bool(broken_ranks)
-        return RoundRecord(self.round, float(loss) / self._count, learning_rate, **phase)
+        if measure:
+            errors = Errors(*sums)
+            bias, variance = errors.relative()
+            distance = math.sqrt(errors.variance / self._count)
+            phase |= {"contraction": bias + variance, "bias": bias, "variance": variance, "distance": distance}
+        return RoundRecord(self.round, total_loss / self._count, learning_rate, **phase)
 
-    def _gossip_phase(self, measure: bool) -> dict[str, float]:
+    def _gossip_phase(self, measure: bool) -> tuple[dict[str, float], Errors]:
+        """The rule's mean statistics, and with `measure` the errors on this rank's columns."""
         rows = self.parameters.to(torch.promote_types(self.parameters.dtype, torch.float32))
         x = self._ranks.to_columns(rows, self._count)
-        start = Spread.of(x, self._ranks) if measure else None
+        start = Spread.of(x) if measure else None
         self.gossip.reset()
         columns = Columns(self._ranks, rows.shape[1])
         stats = [vars(self.gossip._step(x, x, columns)) for _ in range(self._gossip_steps)]
+        errors = Errors() if start is None else Spread.of(x).errors_since(start)
         self._ranks.to_rows(x, rows)
         if rows is not self.parameters:
             self.parameters.copy_(rows)
-        phase = {key: statistics.fmean(s[key] for s in stats) for key in stats[0]} if stats else {}
-        if start is not None:
-            end = Spread.of(x, self._ranks)
-            bias, variance = end.relative_to(start)
-            distance = math.sqrt(end.squares / self._count)
-            phase |= {
-                "contraction": bias + variance,
-                "bias": bias,
-                "variance": variance,
-                "distance": distance,
-            }
-        return phase
+        return {key: statistics.fmean(s[key] for s in stats) for key in stats[0]} if stats else {}, errors
 
     def evaluate(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
         """Score every node's model on the whole dataset."""
