@@ -56,11 +56,8 @@ class Ranks:
         if self.size == 1:
             return rows
         width = len(self.own(rows.shape[1]))
-        parts, packed = (
-            rows.split([len(block) for block in self.blocks(rows.shape[1])], 1),
-            rows.new_empty(rows.numel()),
-        )
-        sent = [part.numel() for part in parts]
+        parts = rows.split([len(block) for block in self.blocks(rows.shape[1])], 1)
+        packed, sent = rows.new_empty(rows.numel()), [part.numel() for part in parts]
         for part, place in zip(parts, packed.split(sent), strict=True):
             place.view(part.shape).copy_(part)
         return self._all_to_all(packed, sent, [len(block) * width for block in self.blocks(nodes)]).view(nodes, width)
