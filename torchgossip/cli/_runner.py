@@ -68,7 +68,7 @@ class _Loop:
             if stopped or self._is_over() or self._is_due("checkpoint_every", job.round):
                 self._save()
             elif job.round == 1:  # rather now than after hours of work
-                self._ranks.on_first(partial(_checkpoints.require_storable, job.state_dict()))
+                self._ranks.on_first(partial(_checkpoints.storable, job.state_dict()))
             show(job.round, self._scores)
         status = "diverged" if job.diverged else "finished" if self._is_over() else "interrupted"
         details = {"scored_round": self._scored_round, "version": __version__}

@@ -25,13 +25,13 @@ def paths(folder: Path) -> list[Path]:
 
 def save(folder: Path, checkpoint: dict[str, Any]) -> None:
     path = folder / _files.CHECKPOINTS / f"round_{checkpoint['round']:08d}.pt"
-    require_storable(checkpoint)
+    checkpoint = storable(checkpoint)
     path.parent.mkdir(exist_ok=True)
     for leftover in path.parent.glob(".*.partial"):
         leftover.unlink()
     try:
         with _files.replacing(path) as file:
-            torch.save({"format_version": FORMAT_VERSION, **_without_numpy(checkpoint)}, file)
+            torch.save({"format_version": FORMAT_VERSION, **checkpoint}, file)
     except (OSError, RuntimeError) as error:  # torch reports some failed writes as RuntimeError
         cause = error.__context__ if isinstance(error.__context__, OSError) else error
         raise OSError(
@@ -87,17 +87,15 @@ def _round(path: Path) -> int:
     return int(path.stem.removeprefix("round_"))
 
 
-def _without_numpy(state: dict[str, Any]) -> dict[str, Any]:
-    """NumPy's numbers, which a user's schedule may well compute, do not load with `weights_only`."""
-    return tree_map_only(np.generic, lambda number: number.item(), state)
-
-
-def require_storable(state: dict[str, Any]) -> None:
+def storable(state: dict[str, Any]) -> dict[str, Any]:
+    """The state as `weights_only` can load it, or an error."""
+    state = tree_map_only(np.generic, lambda number: number.item(), state)  # a user's schedule may well compute some
     outline = io.BytesIO()
-    torch.save(tree_map_only(torch.Tensor, lambda _: None, _without_numpy(state)), outline)
+    torch.save(tree_map_only(torch.Tensor, lambda _: None, state), outline)
     outline.seek(0)
     if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(outline):
         raise ValueError(
             f"The run's state holds {', '.join(unsafe)}, which a checkpoint could not load safely. Keep to "
             "tensors, numbers, strings, lists and dicts in the state of rules, attacks, models and optimizers."
         )
+    return state
