@@ -15,7 +15,8 @@ STAMP = VENV / "installed"  # written last, so an install that was cut short has
 
 MODULES = (
     "torch, torchvision, networkx, numpy, scipy, sklearn, hydra, tensorboard, matplotlib, rich, filelock, "
-    "jinja2, yaml, joblib, pytest, xdist, hypothesis, ruff, mypy, torchgossip.conf"
+    "jinja2, yaml, pandas, pyarrow, openpyxl, grpc, cryptography, "
+    "joblib, pytest, xdist, hypothesis, ruff, mypy, torchgossip.conf"
 )
 _PRESENT = f"""
 import importlib.metadata, importlib.util

@@ -1,4 +1,4 @@
-"""Lists what users' programs may depend on. Run it to rewrite `public_api.txt`."""
+"""Lists what users' programs may depend on. Run it to add what is new to `public_api.txt`."""
 
 import inspect
 import re
@@ -31,5 +31,26 @@ def _describe(name, value):
                 yield from _describe(f"{name}.{member}", getattr(value, member))
 
 
+def is_kept(line, current):
+    """Whether a listed line still holds: as it is, or with further arguments that no old call notices."""
+    name, bracket, arguments = line.partition("(")
+    if line in current or not bracket:
+        return line in current
+    now = next((other.partition("(")[2] for other in current if other.startswith(name + "(")), None)
+    if now is None:
+        return False
+    (positional, keywords), (new_positional, new_keywords) = _arguments(arguments), _arguments(now)
+    added = set(new_positional + new_keywords) - set(positional + keywords)
+    in_place = new_positional[: len(positional)] == positional and set(keywords) <= set(new_keywords)
+    return in_place and all("=" in argument for argument in added)
+
+
+def _arguments(text):
+    words = [word for word in re.split(r", (?![^()]*\))", text.removesuffix(")")) if word]
+    star = words.index("*") if "*" in words else len(words)
+    return words[:star], words[star + 1 :]
+
+
 if __name__ == "__main__":
-    FILE.write_text("\n".join(listing()) + "\n")
+    listed = FILE.read_text().splitlines()
+    FILE.write_text("\n".join([*listed, *(line for line in listing() if line not in listed)]) + "\n")

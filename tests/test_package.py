@@ -12,7 +12,16 @@ ROOT = Path(__file__).parent.parent
 
 
 def test_the_public_api_is_as_listed():
-    assert public_api.listing() == public_api.FILE.read_text().splitlines()
+    current, listed = public_api.listing(), public_api.FILE.read_text().splitlines()
+    assert [line for line in listed if not public_api.is_kept(line, current)] == []
+    assert [line for line in current if line not in listed] == []
+
+
+def test_only_optional_arguments_may_join_a_listed_signature():
+    listed = "f(a, b=g(1, 2), *, c=1)"
+    assert public_api.is_kept(listed, ["f(a, b=g(1, 2), d=0, *, e=0, c=1)"])
+    for changed in ("f(a, d=0, b=g(1, 2), *, c=1)", "f(a, b=g(1, 3), *, c=1)", "f(a, b=g(1, 2), *, c=1, e)", "g(a)"):
+        assert not public_api.is_kept(listed, [changed])
 
 
 def test_the_import_is_light_and_changes_nothing():

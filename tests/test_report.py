@@ -7,8 +7,8 @@ import pytest
 import yaml
 from folders import table
 
-from torchgossip.report._collect import collect
-from torchgossip.report._comparison import comparisons
+from torchgossip.report.collecting import collect
+from torchgossip.report.comparing import comparisons
 
 
 def store(name, rule="GCR", attack="ALIE", byzantine=2, seed=0, score=0.5, status="finished", **settings):

@@ -95,7 +95,7 @@ def test_only_the_threads_of_gloo_are_rescheduled(here):
 
 def check_exchanges():
     trainer, _ = small_trainer()
-    with mock.patch("torchgossip._ranks.dist", wraps=dist) as spy:
+    with mock.patch("torchgossip.distributed.ranks.dist", wraps=dist) as spy:
         trainer.step()
     names = [name for name, _, _ in spy.mock_calls]
     assert names == ["all_to_all_single", "all_reduce", "all_reduce", "all_to_all_single", "all_reduce"]

@@ -1,8 +1,8 @@
 """Byzantine-robust decentralized training in PyTorch."""
 
 from torchgossip import attacks, data, dual, losses, models, partitions, rules, schedules, topologies
-from torchgossip._ranks import RankLostError
 from torchgossip.averaging import AverageResult, average
+from torchgossip.distributed.ranks import RankLostError
 from torchgossip.gossip import Gossip, RoundStats
 from torchgossip.network import Network
 from torchgossip.runs import Run, load_run

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgossip import _checks
 from torchgossip.gossip import Gossip
 from torchgossip.gossip._kernels import shifted_blocks
+from torchgossip.support import checks
 
 __all__ = ["AverageResult", "average"]
 
@@ -34,7 +34,7 @@ class AverageResult:
 def average(x: Tensor, gossip: Gossip, rounds: int = 100, dtype: torch.dtype = torch.float64) -> AverageResult:
     """Reset `gossip`, and run it on the rows of `x` in the precision `dtype`."""
     x = torch.as_tensor(x).detach().to(dtype)
-    errors = torch.full((_checks.count("rounds", rounds), 2), math.inf, dtype=torch.float64)
+    errors = torch.full((checks.count("rounds", rounds), 2), math.inf, dtype=torch.float64)
     start = Spread.of_inputs(x, gossip)
     gossip.reset()
     for t in range(rounds):

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgossip import _checks
 from torchgossip.gossip import Gossip
+from torchgossip.support import checks
 
 __all__ = ["DualResult", "Objective", "Quadratic", "Smooth", "solve"]
 
@@ -44,7 +44,7 @@ class Quadratic(Objective):
         smallest = torch.linalg.eigvalsh(self.H)[:, 0]
         if (flat := (smallest <= 0) | (failed != 0)).any():
             raise ValueError(
-                f"H is not positive definite at nodes {_checks.some(flat.nonzero().flatten().tolist())}. "
+                f"H is not positive definite at nodes {checks.some(flat.nonzero().flatten().tolist())}. "
                 "Add a ridge term: H + l2 * torch.eye(d)."
             )
         self.strong_convexity = float(smallest.min())
@@ -54,7 +54,7 @@ class Quadratic(Objective):
     def ridge(cls, features: Sequence[Tensor], targets: Sequence[Tensor], l2: float) -> "Quadratic":
         """`f_i(x) = ½·mean((A_i x − b_i)²) + ½·l2·‖x‖²`, from each node's `[samples, d]` and `[samples]`."""
         identity = torch.eye(features[0].shape[1]).to(features[0])
-        H = torch.stack([a.T @ a / len(a) + _checks.number("l2", l2) * identity for a in features])
+        H = torch.stack([a.T @ a / len(a) + checks.number("l2", l2) * identity for a in features])
         return cls(H, torch.stack([a.T @ b / len(a) for a, b in zip(features, targets, strict=True)]))
 
     def conjugate_gradient(self, y: Tensor, guess: Tensor) -> Tensor:
@@ -89,9 +89,9 @@ class Smooth(Objective):
                 "Use start.double(), and convert the functions' data too."
             )
         self.start = start.detach().expand(len(self.functions), -1)
-        self.strong_convexity = _checks.positive("strong_convexity", strong_convexity)
-        self.tolerance = _checks.positive("tolerance", tolerance)
-        self.max_iterations = _checks.count("max_iterations", max_iterations, 1)
+        self.strong_convexity = checks.positive("strong_convexity", strong_convexity)
+        self.tolerance = checks.positive("tolerance", tolerance)
+        self.max_iterations = checks.count("max_iterations", max_iterations, 1)
 
     def conjugate_gradient(self, y: Tensor, guess: Tensor) -> Tensor:
         return torch.stack([self._minimise(*node) for node in zip(self.functions, y, guess, strict=True)])
@@ -143,7 +143,7 @@ def solve(objective: Objective, gossip: Gossip, rounds: int = 300, y0: Tensor | 
     y = torch.zeros_like(start) if y0 is None else y0.detach().to(start)
     x = objective.conjugate_gradient(y, start)
     gossip.reset()
-    for _ in range(_checks.count("rounds", rounds)):
+    for _ in range(checks.count("rounds", rounds)):
         mixed, _stats = gossip.step(x)
         y = y + objective.strong_convexity * (mixed - x)
         if not y.isfinite().all():

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from torch import nn
 
-from torchgossip import _checks
+from torchgossip.support import checks
 
 __all__ = ["cnn", "linear", "mlp", "resnet"]
 
@@ -43,7 +43,7 @@ def resnet(input_shape: Sequence[int], outputs: int, depth: int = 18) -> nn.Modu
     import torchvision
 
     channels, height, width = _image_shape("resnet", input_shape)
-    name = _checks.choice("depth", str(depth), ("18", "34", "50", "101", "152"))
+    name = checks.choice("depth", str(depth), ("18", "34", "50", "101", "152"))
     model = torchvision.models.get_model(f"resnet{name}", num_classes=outputs)
     if max(height, width) <= 64:
         model.conv1, model.maxpool = nn.Conv2d(channels, 64, 3, padding=1, bias=False), nn.Identity()
@@ -54,7 +54,7 @@ def resnet(input_shape: Sequence[int], outputs: int, depth: int = 18) -> nn.Modu
 
 def _sizes(name: str, sizes: int | Sequence[int]) -> list[int]:
     many = isinstance(sizes, Sequence) and not isinstance(sizes, str)
-    return [_checks.count(name, size, 1) for size in (sizes if many else [sizes])]  # type: ignore[union-attr]
+    return [checks.count(name, size, 1) for size in (sizes if many else [sizes])]  # type: ignore[union-attr]
 
 
 def _image_shape(name: str, shape: Sequence[int]) -> Sequence[int]:

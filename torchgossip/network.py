@@ -8,7 +8,7 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from torchgossip import _checks, _memory, _spectrum
+from torchgossip.support import checks, memory, spectrum
 
 Counts = int | Sequence[int] | Tensor
 
@@ -34,7 +34,7 @@ class Network:
 
     def __init__(self, graph: nx.Graph, byzantine: Counts | Mapping[Hashable, int] = 0, weights: str = "unit") -> None:
         _check_graph(graph)
-        self.weights = _checks.choice("weights", weights, ("unit", "metropolis"))
+        self.weights = checks.choice("weights", weights, ("unit", "metropolis"))
         try:
             self.nodes: list[Hashable] = sorted(graph)
         except TypeError:
@@ -46,11 +46,11 @@ class Network:
 
         if isinstance(byzantine, Mapping):
             if unknown := [label for label in byzantine if label not in row]:
-                raise ValueError(f"byzantine names nodes that the graph lacks: {_checks.some(unknown)}.")
+                raise ValueError(f"byzantine names nodes that the graph lacks: {checks.some(unknown)}.")
             byzantine = [byzantine.get(label, 0) for label in self.nodes]
-        self.byzantine = _checks.counts("byzantine", byzantine, self.num_nodes)
+        self.byzantine = checks.counts("byzantine", byzantine, self.num_nodes)
         attackers = sum(self.byzantine.tolist())
-        _memory.require(150 * attackers, f"A network with {attackers:,} Byzantine edges", "Lower byzantine.")
+        memory.require(150 * attackers, f"A network with {attackers:,} Byzantine edges", "Lower byzantine.")
 
         total = (self.degrees + self.byzantine).double()
         self.byzantine_weights = 1 / (1 + total) if weights == "metropolis" else torch.ones_like(total)
@@ -85,8 +85,8 @@ class Network:
         return torch.cat([self.edges[:, 1], self.edges[:, 0]])
 
     @cached_property
-    def _spectrum(self) -> _spectrum.Spectrum:
-        return _spectrum.Spectrum(_spectrum.laplacian(self.num_nodes, self.edges, self.edge_weights))
+    def _spectrum(self) -> spectrum.Spectrum:
+        return spectrum.Spectrum(spectrum.laplacian(self.num_nodes, self.edges, self.edge_weights))
 
     @property
     def algebraic_connectivity(self) -> float:
@@ -115,11 +115,11 @@ class Network:
 
     def delta_inf_for(self, byzantine: Counts) -> float:
         """Δ∞ of this graph with other Byzantine counts. Values within 1e-9 below 1 are returned as 1."""
-        counts = _checks.counts("byzantine", byzantine, self.num_nodes)
+        counts = checks.counts("byzantine", byzantine, self.num_nodes)
         factor = math.gcd(*counts.tolist()) or 1  # Δ∞ is linear in the counts, so multiples share the work
         key = (counts.numpy() // factor).tobytes()
         if key not in self._deltas:
-            self._deltas[key] = _spectrum.delta_inf(self.edges, counts // factor)
+            self._deltas[key] = spectrum.delta_inf(self.edges, counts // factor)
         delta = factor * self._deltas[key]
         return 1.0 if _ALMOST_ONE <= delta < 1 else delta
 
@@ -164,6 +164,6 @@ def _check_graph(graph: nx.Graph) -> None:
     if not nx.is_connected(graph):
         sizes = sorted(map(len, nx.connected_components(graph)), reverse=True)
         raise ValueError(
-            f"The graph is disconnected: its {len(sizes)} components have sizes {_checks.some(sizes)}. "
+            f"The graph is disconnected: its {len(sizes)} components have sizes {checks.some(sizes)}. "
             "Add edges between them, or keep only one component."
         )

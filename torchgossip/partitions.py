@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from torch.utils.data import Dataset, Subset
 
-from torchgossip import _checks, _seeds
-from torchgossip.data._inspection import length, targets
+from torchgossip.data.inspection import length, targets
+from torchgossip.support import checks, seeds
 
 __all__ = ["dirichlet", "iid", "label_shards"]
 
@@ -23,7 +23,7 @@ def dirichlet(dataset: Dataset[Any], nodes: int, alpha: float = 0.5, seed: int =
 
     A node that would be left empty takes one sample from the largest shard.
     """
-    concentration = np.full(_checks.count("nodes", nodes, 1), _checks.positive("alpha", alpha))
+    concentration = np.full(checks.count("nodes", nodes, 1), checks.positive("alpha", alpha))
     rng, order = _shuffled(dataset, nodes, seed)
     labels = _labels(dataset)[order]
     owner = np.empty(len(order), dtype=np.int64)
@@ -43,7 +43,7 @@ def dirichlet(dataset: Dataset[Any], nodes: int, alpha: float = 0.5, seed: int =
 
 def label_shards(dataset: Dataset[Any], nodes: int, shards_per_node: int = 2, seed: int = 0) -> list[Subset[Any]]:
     """Sort by label, cut into equal pieces, and deal `shards_per_node` of them to each node."""
-    pieces = _checks.count("nodes", nodes, 1) * _checks.count("shards_per_node", shards_per_node, 1)
+    pieces = checks.count("nodes", nodes, 1) * checks.count("shards_per_node", shards_per_node, 1)
     rng, order = _shuffled(dataset, nodes, seed)
     if pieces > len(order):
         raise ValueError(f"{len(order)} samples do not make {pieces} pieces. Lower shards_per_node or nodes.")
@@ -53,9 +53,9 @@ def label_shards(dataset: Dataset[Any], nodes: int, shards_per_node: int = 2, se
 
 
 def _shuffled(dataset: Dataset[Any], nodes: int, seed: int) -> tuple[np.random.Generator, np.ndarray]:
-    if (size := length(dataset, "The dataset")) < _checks.count("nodes", nodes, 1):
+    if (size := length(dataset, "The dataset")) < checks.count("nodes", nodes, 1):
         raise ValueError(f"{size} samples cannot give each of {nodes} nodes one. Use fewer nodes or more data.")
-    rng = np.random.default_rng(_seeds.derive(_checks.count("seed", seed), "partition"))
+    rng = np.random.default_rng(seeds.derive(checks.count("seed", seed), "partition"))
     return rng, rng.permutation(size)
 
 

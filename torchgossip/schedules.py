@@ -1,4 +1,4 @@
-"""Learning-rate schedules over rounds. Past its horizon, a schedule stays at its last value."""
+"""Learning-rate schedules over rounds. StoredRun its horizon, a schedule stays at its last value."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,7 +7,7 @@ from typing import Any
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from torchgossip import _checks
+from torchgossip.support import checks
 
 __all__ = ["Cosine", "Linear"]
 
@@ -16,9 +16,9 @@ class _Decay(LRScheduler, ABC):
     """Rises for `warmup` rounds, and then falls to `final` times the full rate at round `horizon`."""
 
     def __init__(self, optimizer: Optimizer, horizon: int, warmup: int = 0, final: float = 0.01) -> None:
-        self.horizon = _checks.count("horizon", horizon, 1)
-        self.warmup = _checks.count("warmup", warmup)
-        self.final = _checks.number("final", final, 0, 1)
+        self.horizon = checks.count("horizon", horizon, 1)
+        self.warmup = checks.count("warmup", warmup)
+        self.final = checks.number("final", final, 0, 1)
         if warmup >= horizon:
             raise ValueError(f"warmup ({warmup}) must be shorter than the horizon ({horizon}).")
         super().__init__(optimizer)

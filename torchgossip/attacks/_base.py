@@ -8,8 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchgossip import _checks, _seeds
 from torchgossip.network import Network
+from torchgossip.support import checks, seeds
 
 _NOISE_COLUMNS = 2048
 
@@ -58,7 +58,7 @@ class View:
             torch.randn(
                 -(-min(_NOISE_COLUMNS, skip + columns - start) // 16) * 16,
                 nodes,
-                generator=_seeds.generator(self.seed, "noise", self.round, first + i),
+                generator=seeds.generator(self.seed, "noise", self.round, first + i),
             )
             for i, start in enumerate(range(0, max(1, skip + columns), _NOISE_COLUMNS))
         ]
@@ -94,7 +94,7 @@ class Attack(ABC):
     _looks_ahead: ClassVar[bool] = False  # whether `View._miss` is needed
 
     def __init__(self, scale: float | None = None) -> None:
-        self.scale = None if scale is None else _checks.number("scale", scale)
+        self.scale = None if scale is None else checks.number("scale", scale)
 
     def __init_subclass__(cls) -> None:
         if "direction" in vars(cls) and not cls._looks_ahead:  # a parent's promise does not cover a new direction

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchgossip import _checks
 from torchgossip.attacks._base import Attack, View
 from torchgossip.network import Network
+from torchgossip.support import checks
 
 
 class SignFlip(Attack):
@@ -41,7 +41,7 @@ class Mimic(Attack):
 
     def __init__(self, node: int = 0) -> None:
         super().__init__(scale=1.0)
-        self.node = _checks.count("node", node)
+        self.node = checks.count("node", node)
 
     def check(self, network: Network) -> None:
         if self.node >= network.num_nodes:

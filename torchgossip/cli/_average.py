@@ -6,15 +6,15 @@ from typing import Any
 
 import torch
 
-from torchgossip import _checks, _seeds
-from torchgossip._ranks import Ranks
 from torchgossip.averaging import Spread
 from torchgossip.cli import _plugins, _process, _runner
 from torchgossip.cli._config import Config
 from torchgossip.cli._display import Display
 from torchgossip.cli._job import Job, fingerprint, name_of
+from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip import RoundStats
-from torchgossip.runs._metrics import Row
+from torchgossip.runs.metric_log import Row
+from torchgossip.support import checks, seeds
 
 
 def run(config: Config, folder: Path, display: Display) -> None:
@@ -28,13 +28,13 @@ class AverageJob(Job):
         super().__init__(config)
         self.scores = ["relative_mse", "relative_bias", "relative_variance"]
         self.columns = ["round", *self.scores, *(field.name for field in dataclasses.fields(RoundStats))]
-        dtype = getattr(torch, _checks.choice("dtype", config["dtype"], ("float64", "float32")))
+        dtype = getattr(torch, checks.choice("dtype", config["dtype"], ("float64", "float32")))
         known = {
             "nodes": lambda: self.network.num_nodes,
             "dim": lambda: config["dim"],
             "seed": lambda: config["seed"],
         }
-        with _seeds.seeded(config["seed"]):
+        with seeds.seeded(config["seed"]):
             self._x = torch.as_tensor(_plugins.make("vectors", config["vectors"], **known)).to(ranks.device, dtype)
         self._start = Spread.of_inputs(self._x, self.gossip)
         self._source = name_of(config["vectors"])

@@ -10,9 +10,9 @@ from hydra.conf import HydraConf
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchgossip import _checks
 from torchgossip.cli import _plugins
-from torchgossip.runs import _settings
+from torchgossip.runs import configs
+from torchgossip.support import checks
 
 Config = dict[str, Any]
 
@@ -36,9 +36,7 @@ def plain(command: str, composed: DictConfig, context: HydraConf) -> Config:
         if not isinstance(config.get(group), dict) or "_target_" not in config[group]:
             raise ValueError(f"{group} needs a _target_. Choose an option with {group}=…; --help lists them.")
         option = _packaged(f"{group}/{context.runtime.choices.get(group)}")
-        inherited = {
-            k for k, v in option.items() if _settings.same(raw[group].get(k), v) and f"{group}.{k}" not in named
-        }
+        inherited = {k for k, v in option.items() if configs.same(raw[group].get(k), v) and f"{group}.{k}" not in named}
         if option and config[group]["_target_"] != option["_target_"]:
             if context.mode == RunMode.MULTIRUN and group in (context.sweeper.get("params") or ()):
                 raise ValueError(
@@ -57,7 +55,7 @@ def known_keys() -> set[str]:
     keys: set[str] = set()
     for entry in resources.files("torchgossip.conf").iterdir():
         if entry.name.endswith(".yaml"):
-            keys |= _settings.flatten(_packaged(entry.name.removesuffix(".yaml"))).keys()
+            keys |= configs.flatten(_packaged(entry.name.removesuffix(".yaml"))).keys()
         elif entry.is_dir() and entry.name[0] != "_":
             keys.add(entry.name)
             for option in entry.iterdir():
@@ -79,19 +77,19 @@ def _check(command: str, config: Config) -> None:
             if key == "experiment":
                 raise ValueError("An experiment's file must start with the line '# @package _global_'. Add it.")
             raise ValueError(
-                f"There is no setting '{prefix}{key}'.{_checks.suggestion(key, known)} "
+                f"There is no setting '{prefix}{key}'.{checks.suggestion(key, known)} "
                 "Keys of your own start with an underscore."
             )
         for key in known - given.keys():
             raise ValueError(f"The setting '{prefix}{key}' is needed. Do not remove it.")
-    for key, value in _settings.flatten(config).items():
+    for key, value in configs.flatten(config).items():
         if isinstance(value, str) and value == "???":
             raise ValueError(f"{key} has no default. Give it on the command line: {key}=…")
         is_text = isinstance(value, str) and key.removeprefix("optimizer.") in _OPTIMIZER_NUMBERS
         if key.startswith("optimizer.") and (is_text or (isinstance(value, float) and not math.isfinite(value))):
             raise ValueError(f"{key} must be a finite number, but is {value}.")  # PyTorch lets a NaN pass
         if key in _COUNTS:
-            _checks.count(key, value, _COUNTS[key])
+            checks.count(key, value, _COUNTS[key])
 
 
 def _groups(command: str) -> list[str]:

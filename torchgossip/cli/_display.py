@@ -13,7 +13,7 @@ from rich import progress
 from rich.console import Console
 
 from torchgossip.cli import _process
-from torchgossip.runs import _files
+from torchgossip.runs import storage
 
 _LOG_SECONDS = 30  # between progress lines where there is no terminal
 _SPELT_OUT = str.maketrans({"Δ": "Delta", "∞": "_inf", "μ": "mu", "₂": "_2", "–": "-"})
@@ -100,7 +100,7 @@ class Display:
         self.say(f"{opening} at round {summary['round']}{': ' * bool(detail)}{detail}.", "bold")
         if self._brief:
             return
-        board = shlex.quote(_process.shown(folder / _files.TENSORBOARD))
+        board = shlex.quote(_process.shown(folder / storage.TENSORBOARD))
         facts = {"Results": where, "Curves": f"{_process.program('tensorboard')} --logdir {board}"}
         if status == "interrupted":
             facts["Resume"] = f"the same command with hydra.run.dir={shlex.quote(where)}"

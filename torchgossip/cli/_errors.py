@@ -11,8 +11,9 @@ from pathlib import Path
 from hydra.errors import HydraException, InstantiationException, MissingConfigException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
-from torchgossip import RankLostError, _checks
+from torchgossip import RankLostError
 from torchgossip.cli import _config, _process
+from torchgossip.support import checks
 
 _PACKAGE = Path(__file__).parent.parent
 _EXPLAINED = (ValueError, TypeError, OSError, RankLostError)
@@ -53,12 +54,12 @@ def _config_message(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, option = str(error.missing_cfg_file).rpartition("/")
         own = f" For your own class, write {group}._target_={option}." if "." in option else ""
-        hint = own or _checks.suggestion(option, error.options)
+        hint = own or checks.suggestion(option, error.options)
         return f"There is no {group}={option}.{hint} The options are {', '.join(error.options)}."
     if key := re.match(r"Could not override '([^']*)'", text):
         if key[1] in (known := _config.known_keys()):
             return f"'{key[1]}' belongs to another option or command than the one chosen. --cfg job lists the settings."
-        hint = _checks.suggestion(key[1], known)
+        hint = checks.suggestion(key[1], known)
         adding = f" To give your own class an argument, write +{key[1]}=…" if "." in key[1] else ""
         return f"There is no setting '{key[1]}'.{hint} --help lists the settings.{adding}"
     if isinstance(error, OmegaConfBaseException):

@@ -5,22 +5,23 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from torchgossip import Network, _checks
+from torchgossip import Network
 from torchgossip.cli import _process
 from torchgossip.cli._config import Config
 from torchgossip.cli._display import Display
 from torchgossip.cli._job import make_network, name_of, span
-from torchgossip.report import _picture
+from torchgossip.report import network_picture
+from torchgossip.support import checks
 
 
 def run(config: Config, folder: Path, display: Display) -> None:
-    as_json = _checks.flag("json", config["json"])
+    as_json = checks.flag("json", config["json"])
     network = make_network(config)
     facts = _facts(network) | {"picture": None}
     if config["picture"] is not None:
         path = Path(str(config["picture"])).expanduser().absolute()
         path.parent.mkdir(parents=True, exist_ok=True)
-        _picture.figure(network).savefig(path)
+        network_picture.figure(network).savefig(path)
         facts["picture"] = _process.shown(path)
     if as_json:
         print(json.dumps(facts, indent=2, allow_nan=False))

@@ -7,11 +7,12 @@ from typing import Any
 import networkx as nx
 from torch import Tensor
 
-from torchgossip import Gossip, Network, _spectrum
+from torchgossip import Gossip, Network
 from torchgossip.cli import _plugins
 from torchgossip.cli._config import Config
 from torchgossip.rules import GCR, Rule
-from torchgossip.runs._metrics import Row
+from torchgossip.runs.metric_log import Row
+from torchgossip.support import spectrum
 
 
 class Job(ABC):
@@ -68,7 +69,7 @@ class Job(ABC):
         network, gossip = self.network, self.gossip
         byzantine = f"{span(network.byzantine)} per node"
         # Δ∞ of a large graph takes seconds and n² memory, which only the GCR has a use for.
-        if network.weights == "unit" and (network.num_nodes <= _spectrum.DENSE_NODES or isinstance(gossip.rule, GCR)):
+        if network.weights == "unit" and (network.num_nodes <= spectrum.DENSE_NODES or isinstance(gossip.rule, GCR)):
             byzantine += f", Δ∞ = {network.delta_inf:.4g}"
         rule = type(gossip.rule).__name__ + (f", step size {gossip.step_size:.4g}" * isinstance(gossip.rule, Rule))
         return {

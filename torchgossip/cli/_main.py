@@ -14,8 +14,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from torchgossip import __version__, _checks
+from torchgossip import __version__
 from torchgossip.cli import _config, _display, _errors, _process, _sweeps
+from torchgossip.support import checks
 
 _COMMANDS = {
     "train": "decentralized training under attack",
@@ -39,7 +40,7 @@ def main(arguments: list[str] | None = None) -> None:
     traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
         with _short_messages(traceback):
-            if _checks.choice("The command", command, tuple(_COMMANDS)) == "report":
+            if checks.choice("The command", command, tuple(_COMMANDS)) == "report":
                 importlib.import_module("torchgossip.cli._report").run(rest)
             else:
                 _launch(command, rest, traceback)

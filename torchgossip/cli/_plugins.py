@@ -8,7 +8,7 @@ from typing import Any
 import hydra.utils
 from hydra._internal.utils import _locate
 
-from torchgossip import _checks
+from torchgossip.support import checks
 
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 _RESERVED = ("_target_", "_partial_", "_convert_", "_recursive_", "_args_")
@@ -25,7 +25,7 @@ def factory(group: str, settings: dict[str, Any], **known: Callable[[], Any]) ->
     named = [name for name, parameter in parameters.items() if parameter.kind in _NAMED]
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         for key in settings.keys() - {*named, *_RESERVED}:
-            hint = _checks.suggestion(key, named) or f" It takes {_checks.some(named, 20) or 'no settings'}."
+            hint = checks.suggestion(key, named) or f" It takes {checks.some(named, 20) or 'no settings'}."
             raise ValueError(f"{group}.{key} is not an argument of {settings['_target_']}.{hint}")
     bound = hydra.utils.instantiate(settings, _partial_=True, _convert_="all")
     return partial(bound, **{key: get() for key, get in known.items() if key in named and settings.get(key) is None})

@@ -15,8 +15,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchgossip import _checks
-from torchgossip._ranks import Ranks
+from torchgossip.distributed.ranks import Ranks
+from torchgossip.support import checks
 
 
 def is_sharded() -> bool:
@@ -44,9 +44,9 @@ def shown(path: Path) -> str:
 def joined(config: dict[str, Any]) -> Iterator[Ranks]:
     """Set the threads, choose the device, and join the other ranks if torchrun started any."""
     device, threads = _device(config["device"]), torch.get_num_threads()
-    timeout = datetime.timedelta(seconds=_checks.positive("timeout", config.get("timeout", 1)))
+    timeout = datetime.timedelta(seconds=checks.positive("timeout", config.get("timeout", 1)))
     if config["threads"] is not None:
-        torch.set_num_threads(_checks.count("threads", config["threads"], 1))
+        torch.set_num_threads(checks.count("threads", config["threads"], 1))
     try:
         if is_sharded():
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timeout)

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 from torchgossip.cli._display import Display
-from torchgossip.report import _page
-from torchgossip.report._collect import collect
-from torchgossip.report._comparison import comparisons
+from torchgossip.report import sweep_page
+from torchgossip.report.collecting import collect
+from torchgossip.report.comparing import comparisons
 
 
 def run(arguments: list[str]) -> None:
@@ -20,16 +20,16 @@ def run(arguments: list[str]) -> None:
     folder = options.folder.expanduser()
     results = collect(folder)
     groups = comparisons(results, options.metric, options.higher_is_better)
-    _page.write(folder, results, groups)
+    sweep_page.write(folder, results, groups)
 
-    display, varying = Display(brief=False), _page.varying_settings(results)
+    display, varying = Display(brief=False), sweep_page.varying_settings(results)
     for group in groups:
         better = "higher" if group.measure.higher_is_better else "lower"
         heading = f"{group.measure.title} under each rule's worst attack ({better} is better)"
-        display.say(f"{heading}: {_page.title(group, varying)}" if len(groups) > 1 else heading, "bold")
+        display.say(f"{heading}: {sweep_page.title(group, varying)}" if len(groups) > 1 else heading, "bold")
         overall = {rule: group.overall(rule) for rule in group.rules}
         texts = {rule: "–" if value is None else group.measure.text(value) for rule, value in overall.items()}
         display.table({rule: text + " (incomplete)" * bool(group.missing(rule)) for rule, text in texts.items()})
     if unfinished := sum(not result.has_ended for result in results):
         display.say(f"{unfinished} of {len(results)} runs are unfinished, and left out.")
-    display.say(f"Open {folder / _page.PAGE}. The figures and {_page.TABLE} are beside it.")
+    display.say(f"Open {folder / sweep_page.PAGE}. The figures and {sweep_page.TABLE} are beside it.")

@@ -9,38 +9,38 @@ from pathlib import Path
 from typing import Any
 
 from torchgossip import __version__
-from torchgossip._ranks import Ranks
 from torchgossip.cli import _process
 from torchgossip.cli._config import Config
 from torchgossip.cli._display import Display
 from torchgossip.cli._job import Job
-from torchgossip.report import _picture
-from torchgossip.runs import _checkpoints
-from torchgossip.runs._folder import RunFolder
-from torchgossip.runs._metrics import Row
-from torchgossip.runs._resuming import Past
+from torchgossip.distributed.ranks import Ranks
+from torchgossip.report import network_picture
+from torchgossip.runs import checkpoints
+from torchgossip.runs.metric_log import Row
+from torchgossip.runs.resuming import StoredRun
+from torchgossip.runs.run_folder import RunFolder
 
 
 def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, display: Display) -> None:
     with _process.joined(config) as ranks, ExitStack() as stack:
         # Rank 0 alone holds the folder and reads the checkpoint.
         folder = ranks.on_first(lambda: stack.enter_context(RunFolder(path)))
-        past = ranks.on_first(lambda: Past(path, config))
+        stored = ranks.on_first(lambda: StoredRun(path, config))
         config, done, resumes = ranks.share(
-            (past.config, past.summary, past.state is not None) if past else ({}, None, False)
+            (stored.config, stored.summary, stored.state is not None) if stored else ({}, None, False)
         )
         job = make_job(config, ranks)
-        ranks.on_first(lambda: past.check_inputs(job.fingerprints) if past else None)
+        ranks.on_first(lambda: stored.check_inputs(job.fingerprints) if stored else None)
         if done is not None:
             display.closing(done, path, earlier=True)
             return
         if resumes:
-            job.load_state_dict(past.take_state() if past else {})
+            job.load_state_dict(stored.take_state() if stored else {})
         display.setup(config["command"], job.facts, job.round)
 
         signals = stack.enter_context(_process.deferring_signals())
-        if folder and past:
-            folder.begin(config, job.columns, past.rows, job.scores, _picture.pixels(job.network))
+        if folder and stored:
+            folder.begin(config, job.columns, stored.rows, job.scores, network_picture.pixels(job.network))
         with display.progress(job.round, config["rounds"]) as show:
             summary = _Loop(job, config, ranks, folder).run(signals, show)
         if folder:
@@ -68,7 +68,7 @@ class _Loop:
             if stopped or self._is_over() or self._is_due("checkpoint_every", job.round):
                 self._save()
             elif job.round == 1:  # rather now than after hours of work
-                self._ranks.on_first(partial(_checkpoints.storable, job.state_dict()))
+                self._ranks.on_first(partial(checkpoints.storable, job.state_dict()))
             show(job.round, self._scores)
         status = "diverged" if job.diverged else "finished" if self._is_over() else "interrupted"
         details = {"scored_round": self._scored_round, "version": __version__}

@@ -1,47 +1,33 @@
 """The data and the model of a training run, sized to each other."""
 
-import json
 import warnings
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset, Subset
 
-from torchgossip import _layout, _seeds, data
+from torchgossip import Network
 from torchgossip.cli import _plugins
 from torchgossip.cli._config import Config
+from torchgossip.cli._data import Data
 from torchgossip.cli._job import fingerprint, name_of
-from torchgossip.data import _inspection
-from torchgossip.data._preparation import Splits
-from torchgossip.training import _setup
-from torchgossip.training._batches import Batch, Reader
-from torchgossip.training._executor import evaluating
+from torchgossip.data import inspection
+from torchgossip.support import layout, seeds
+from torchgossip.training import evaluating, require_memory
+from torchgossip.training.batches import Batch, Reader
 
 _CPU = torch.device("cpu")
-_NAMED_DATASETS = {f"torchgossip.data.{name}" for name in ("digits", "mnist", "fashion_mnist", "cifar10", "cifar100")}
 
 
 class Task:
-    _last: ClassVar[dict[str, Splits]] = {}  # a sweep reads a built-in dataset once
-
-    def __init__(self, config: Config, nodes: int) -> None:
-        self._config, seed = config, config["seed"]
-        with _seeds.seeded(_seeds.derive(seed, "dataset")):
-            self.train, self.test = self._splits(config["data"])
+    def __init__(self, config: Config, network: Network) -> None:
+        self._config = config
+        with seeds.seeded(seeds.derive(config["seed"], "dataset")):
+            self.data = Data(config, network)
+            self.train, self.test, self.shards = self.data.train, self.data.test, self.data.shards
             self._sample = self._batch(self.train, Reader(_CPU, torch.float32))
-            self.shards = _plugins.make(
-                "partition", config["partition"], self.train, nodes=lambda: nodes, seed=lambda: seed
-            )
-
-    def _splits(self, settings: Config) -> Splits:
-        if settings["_target_"] not in _NAMED_DATASETS:
-            return _load(settings, self._config["seed"])
-        if (key := json.dumps(settings)) not in self._last:
-            self._last.clear()
-            self._last[key] = _load(settings, self._config["seed"])
-        return self._last[key]
 
     def fingerprint(self) -> str:
         rows = [torch.as_tensor(shard.indices) for shard in self.shards if isinstance(shard, Subset)]
@@ -56,16 +42,16 @@ class Task:
             build = _plugins.factory("model", settings, **known)
             with torch.device("meta"):  # to refuse a huge one before it is allocated
                 outline = build()
-            _setup.require_memory(sum(p.nbytes for p in _layout.trainable(outline).values()), nodes, device)
-        with _seeds.seeded(_seeds.derive(self._config["seed"], "initialisation")):
+            require_memory(sum(p.nbytes for p in layout.trainable(outline).values()), nodes, device)
+        with seeds.seeded(seeds.derive(self._config["seed"], "initialisation")):
             model = _plugins.make("model", settings, **known)
         return model.to(device) if isinstance(model, nn.Module) else model
 
     @torch.no_grad()
     def check(self, model: nn.Module) -> None:
         """Refuse now what would fail at a rare label, or at the first evaluation."""
-        first = next(iter(_layout.trainable(model).values()))
-        with _seeds.seeded(0, first.device), evaluating([model]):
+        first = next(iter(layout.trainable(model).values()))
+        with seeds.seeded(0, first.device), evaluating([model]):
             *inputs, _ = self._batch(self.test, Reader(first.device, first.dtype))
             try:
                 output = model(*inputs)
@@ -83,7 +69,7 @@ class Task:
 
     @staticmethod
     def _batch(dataset: Dataset[Any], reader: Reader) -> Batch:
-        return reader.read(dataset, torch.arange(2) % _inspection.length(dataset, "The dataset"), seed=0)
+        return reader.read(dataset, torch.arange(2) % inspection.length(dataset, "The dataset"), seed=0)
 
     @property
     def _has_classes(self) -> bool:
@@ -92,7 +78,7 @@ class Task:
 
     @cached_property
     def _labels(self) -> list[Tensor]:
-        return [found for found in map(_inspection.targets, (self.train, self.test)) if found is not None]
+        return [found for found in map(inspection.targets, (self.train, self.test)) if found is not None]
 
     def _input_shape(self) -> tuple[int, ...]:
         if not isinstance(self._sample[0], Tensor):
@@ -113,15 +99,3 @@ class Task:
                 stacklevel=1,
             )
         return classes
-
-
-def _load(settings: Config, seed: int) -> Splits:
-    """A target that returns one dataset has a share of it held out."""
-    fraction = settings.get("test_fraction", 0.2)
-    if "test_fraction" not in _plugins.accepted("data", settings["_target_"]):
-        settings = {key: value for key, value in settings.items() if key != "test_fraction"}
-    made = _plugins.make("data", settings, seed=lambda: seed)
-    if isinstance(made, tuple | list) and len(made) == 2:  # random_split returns a list
-        return made[0], made[1]
-    _inspection.length(made, f"What {settings['_target_']} returns, unless it is (train, test),")
-    return data.split(made, fraction)

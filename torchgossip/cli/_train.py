@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgossip import Evaluation, RoundRecord, Trainer, _checks
-from torchgossip._ranks import Ranks
+from torchgossip import Evaluation, RoundRecord, Trainer
 from torchgossip.cli import _plugins, _runner
 from torchgossip.cli._config import Config
 from torchgossip.cli._display import Display
-from torchgossip.cli._job import Job, name_of, span
+from torchgossip.cli._job import Job, name_of
 from torchgossip.cli._task import Task
-from torchgossip.runs._metrics import Row
+from torchgossip.distributed.ranks import Ranks
+from torchgossip.runs.metric_log import Row
+from torchgossip.support import checks
 
 _SUMMARIES: dict[str, Callable[[Tensor], Tensor]] = {"mean": torch.mean, "min": torch.min, "max": torch.max}
 
@@ -37,10 +38,10 @@ class TrainJob(Job):
             "loss": _plugins.function("loss", config["loss"]),
             "scheduler": schedule["_target_"] and _plugins.factory("schedule", schedule),
             "metrics": {name: _plugins.function(f"metrics.{name}", value) for name, value in metrics.items()},
-            "gossip_steps": _checks.count("gossip.steps", config["gossip"]["steps"]),
+            "gossip_steps": checks.count("gossip.steps", config["gossip"]["steps"]),
         } | {key: config[key] for key in ("batch_size", "local_steps", "seed", "max_grad_norm", "executor")}
 
-        self._task = Task(config, self.network.num_nodes)
+        self._task = Task(config, self.network)
         model = self._task.model(len(ranks.own(self.network.num_nodes)), ranks.device)
         self._trainer = Trainer(model, self._task.shards, self.gossip, process_group=ranks.group, **settings)
         self._task.check(model)
@@ -60,8 +61,10 @@ class TrainJob(Job):
         return self._trainer.diverged
 
     def advance(self, measure: bool) -> Row:
-        record = self._trainer._round(measure)
-        return vars(record) if measure else {}
+        if measure:
+            return vars(self._trainer.step())
+        self._trainer.fit(1)
+        return {}
 
     def evaluate(self) -> Row:
         arguments = self._task.test, self._config["eval_batch_size"]
@@ -71,17 +74,16 @@ class TrainJob(Job):
         return {score: float(row[score]) for score in self.scores}
 
     def state_dict(self) -> dict[str, Any]:
-        return self._trainer.state_dict()
+        return self._trainer.state_dict() | self._task.data.stored()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._trainer.load_state_dict(state)
 
     def facts(self) -> dict[str, str]:
         config, trainer, ranks = self._config, self._trainer, self._ranks
-        sizes = torch.tensor([len(shard) for shard in self._task.shards])
         sharding = f", {ranks.size} ranks" * (ranks.size > 1)
         return super().facts() | {
-            "Data": f"{name_of(config['data'])}: {span(sizes)} samples per node ({name_of(config['partition'])})",
+            **self._task.data.facts(),
             "Model": f"{name_of(config['model'])}: {trainer.parameters.shape[1]:,} parameters",
             "Training": f"{config['rounds']:,} rounds of {name_of(config['optimizer'])}, batch size "
             f"{config['batch_size']}, {trainer.executor} on {ranks.device}{sharding}",

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch.utils.data import TensorDataset
 
-from torchgossip import _checks
-from torchgossip.data._preparation import Splits, Standardise, Transformed, split_rows, to_tensor
+from torchgossip.data.preparation import Splits, Standardise, Transformed, split_rows, to_tensor
+from torchgossip.support import checks
 
 Root = str | os.PathLike[str]
 
@@ -114,7 +114,7 @@ def _cifar(name: str, root: Path, download: bool, augment: bool) -> Splits:
     remedy = f"Put {source.filename} from {source.url} in {root}, or set data.root to its folder."
     train, test = _from_torchvision(name, root, download or (root / source.filename).is_file(), remedy)
     x, test_x = train.data.transpose(0, 3, 1, 2), test.data.transpose(0, 3, 1, 2)
-    if not _checks.flag("augment", augment):
+    if not checks.flag("augment", augment):
         return _in_memory(x, np.array(train.targets), test_x, np.array(test.targets))
     standardise = Standardise.fit(x)
     crop, flip = v2.RandomCrop(32, padding=4), v2.RandomHorizontalFlip()
@@ -128,7 +128,7 @@ def _from_torchvision(name: str, root: Path, download: bool, remedy: str) -> lis
     import torchvision
 
     source = getattr(torchvision.datasets, name)
-    _checks.flag("download", download)
+    checks.flag("download", download)
     with contextlib.suppress(RuntimeError):
         return [source(root, train=train) for train in (True, False)]
     if not download:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch.utils.data import Subset
 
-from torchgossip import _checks
-from torchgossip.data._preparation import Splits, Standardise, split_rows
+from torchgossip.data.preparation import Splits, Standardise, split_rows
+from torchgossip.support import checks
 
 _SAMPLED = 512  # images behind the mean and the standard deviation
 
@@ -21,13 +21,13 @@ def image_folder(root: str | os.PathLike[str], size: int = 32, test_fraction: fl
     from torchvision.transforms import CenterCrop, Compose, PILToTensor, Resize
 
     root = Path(root).expanduser()
-    load = Compose([Resize(_checks.count("size", size, 1)), CenterCrop(size), PILToTensor()])
+    load = Compose([Resize(checks.count("size", size, 1)), CenterCrop(size), PILToTensor()])
     held_out = next((root / name for name in ("test", "val", "valid") if (root / name).is_dir()), None)
     parts: tuple[Any, Any]
     if (root / "train").is_dir() and held_out is not None:
         train, test = folders = _open(root / "train", load), _open(held_out, load)
         if unknown := sorted(set(test.classes) - set(train.classes)):
-            raise ValueError(f"{held_out} has classes that train lacks: {_checks.some(unknown)}. Remove them.")
+            raise ValueError(f"{held_out} has classes that train lacks: {checks.some(unknown)}. Remove them.")
         test.samples = [(path, train.class_to_idx[test.classes[label]]) for path, label in test.samples]
         test.targets = [label for _, label in test.samples]
         parts = train, test

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Subset, TensorDataset
 
-from torchgossip import _checks, _memory
-from torchgossip.data._preparation import Splits, Standardise, Transformed, split_rows, to_tensor
+from torchgossip.data.preparation import Splits, Standardise, Transformed, split_rows, to_tensor
+from torchgossip.support import checks, memory
 
 _LAZY_BYTES = 2**30
 _SAMPLED = 2**26  # values behind the mean and the standard deviation of lazy data
@@ -40,7 +40,7 @@ def npz(
     if not path.is_file():
         raise ValueError(f"There is no .npz file at {path}. Check the path (data.path).")
     try:
-        return _load(path, test_fraction, _checks.flag("standardise", standardise), lazy)
+        return _load(path, test_fraction, checks.flag("standardise", standardise), lazy)
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"Cannot use {path}: {error}") from error
 
@@ -51,7 +51,7 @@ def _load(path: Path, test_fraction: float, standardise: bool, lazy: bool | None
         names = next((pairs for pairs in _NAMINGS if all(n in members for pair in pairs for n in pair)), None)
         if names is None:
             raise ValueError(
-                f"it holds {_checks.some(members)}. Save the arrays as x and y, or as x_train, y_train, "
+                f"it holds {checks.some(members)}. Save the arrays as x and y, or as x_train, y_train, "
                 "x_test and y_test."
             )
         inputs = [_inputs(archive, members[x], lazy) for x, _ in names]
@@ -93,7 +93,7 @@ def _inputs(archive: zipfile.ZipFile, info: zipfile.ZipInfo, lazy: bool | None) 
     if lazy or (lazy is None and stored and info.file_size > _LAZY_BYTES):
         x = _map(str(archive.filename), info)
     else:
-        _memory.require(4 * info.file_size, "reading it", "Save it with np.savez, so that it is read lazily.")
+        memory.require(4 * info.file_size, "reading it", "Save it with np.savez, so that it is read lazily.")
         x = np.lib.format.read_array(archive.open(info))
     if x.dtype.kind not in "biuf" or x.ndim == 0:
         raise ValueError(f"{info.filename} must hold a row of numbers per sample, but is {x.dtype} {list(x.shape)}.")

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchgossip import _memory
 from torchgossip.attacks._base import Attack, EdgeSum, Outer, View
 from torchgossip.gossip._kernels import shifted_blocks
 from torchgossip.gossip._payloads import FARTHEST, Direction
 from torchgossip.gossip._scene import Columns, Scene
+from torchgossip.support import memory
 
 MakeView = Callable[[Tensor, int, Tensor, Tensor | None], View]
 
@@ -84,7 +84,7 @@ class Aim:
     def _store(self, values: Tensor | None, columns: slice) -> None:
         if values is not None:
             if self._values is None:
-                self._values = _memory.empty_like(self._x[: len(values)])
+                self._values = memory.empty_like(self._x[: len(values)])
             self._values[:, columns] = values
 
     def _lengths(self, values: Tensor, dtype: torch.dtype) -> Tensor:

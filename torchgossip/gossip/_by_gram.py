@@ -12,7 +12,6 @@ import torch.nn.functional as F
 from scipy import sparse
 from torch import Tensor
 
-from torchgossip import _memory
 from torchgossip.gossip import _payloads
 from torchgossip.gossip._by_vectors import VectorMixer
 from torchgossip.gossip._neighbourhoods import Batch, batches
@@ -21,6 +20,7 @@ from torchgossip.gossip._scene import RoundStats, Scene
 from torchgossip.gossip._search import Push
 from torchgossip.network import Network
 from torchgossip.rules._geometric import GramRule
+from torchgossip.support import memory
 
 _GRAM_ELEMENTS = 2**21
 _Solver = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -30,7 +30,7 @@ def neighbourhood_pairs(network: Network) -> Tensor:
     """The edges, and then the other pairs with a common neighbour."""
     n = network.num_nodes
     most = min(n * n, int(network.degrees.square().sum()))
-    _memory.require(100 * most, "Comparing all neighbours pairwise", "Use LocalClipping or Trimming here.")
+    memory.require(100 * most, "Comparing all neighbours pairwise", "Use LocalClipping or Trimming here.")
     ends = network.receivers[: 2 * network.num_edges].numpy(), network.senders.numpy()
     adjacency = sparse.csr_array((torch.ones(2 * network.num_edges).numpy(), ends), shape=(n, n))
     two_hops = adjacency @ adjacency

@@ -8,9 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgossip import _checks, _memory, _seeds
-from torchgossip._ranks import Ranks
 from torchgossip.attacks import Attack, View
+from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip._aim import Aim
 from torchgossip.gossip._by_gains import GainMixer
 from torchgossip.gossip._by_gram import GramMixer, neighbourhood_pairs
@@ -21,6 +20,7 @@ from torchgossip.gossip._scene import Columns, RoundStats, Scene
 from torchgossip.network import Network
 from torchgossip.rules import Edges, Rule, VectorRule
 from torchgossip.rules._geometric import GramRule
+from torchgossip.support import checks, memory, seeds
 
 
 class Gossip:
@@ -58,9 +58,9 @@ class Gossip:
         if not isinstance(attack, Attack | None):
             raise TypeError(f"attack must be None or an instance of tg.attacks.Attack, like ALIE(), not {attack!r}.")
         self.network, self.rule, self.attack = network, rule, attack
-        self.seed = _checks.count("seed", seed)
-        self.link_loss = _checks.number("link_loss", link_loss, 0, 1)
-        _checks.choice("kernel", kernel, ("auto", "dense", "sparse"))
+        self.seed = checks.count("seed", seed)
+        self.link_loss = checks.number("link_loss", link_loss, 0, 1)
+        checks.choice("kernel", kernel, ("auto", "dense", "sparse"))
         self._assumed = rule._assumed(network)
         rule.check(network, self.link_loss)
         if attack is not None:
@@ -78,8 +78,8 @@ class Gossip:
         byzantine_weights = network.byzantine_weights.repeat_interleave(network.byzantine)
         self._weights = torch.cat([network.edge_weights.repeat(2), byzantine_weights])
 
-        _memory.warm_allocator()
-        self._outputs = _memory.Recycler()
+        memory.warm_allocator()
+        self._outputs = memory.Recycler()
         self.round = 0
         self._attack_state: dict[str, Any] = {}
         self.reset()
@@ -129,7 +129,7 @@ class Gossip:
         """A user's rule or attack may draw from the global generators, and the run must still repeat."""
         if all(type(part).__module__.startswith("torchgossip.") for part in (self.rule, self.attack or self.rule)):
             return nullcontext()
-        return _seeds.seeded(_seeds.derive(self.seed, "plug-ins", self.round), device)
+        return seeds.seeded(seeds.derive(self.seed, "plug-ins", self.round), device)
 
     def _finite_round(
         self, x: Tensor, out: Tensor, columns: Columns, payload: Payload, lost: Tensor | None = None
@@ -165,7 +165,7 @@ class Gossip:
         norms = torch.cat([norms, norms, norms.new_zeros(network.num_byzantine_edges)])
         receiver, weights, index = network.receivers, self._weights, torch.arange(len(norms))
         if self.link_loss > 0:
-            draws = torch.rand(network.num_edges, generator=_seeds.generator(self.seed, "links", self.round))
+            draws = torch.rand(network.num_edges, generator=seeds.generator(self.seed, "links", self.round))
             live = torch.ones(len(norms), dtype=torch.bool)
             live[: 2 * network.num_edges] = (draws >= self.link_loss).repeat(2)
             norms, receiver, weights, index = norms[live], receiver[live], weights[live], index[live]
@@ -185,7 +185,7 @@ class Gossip:
     def _aimed(self, attack: Attack, aim: Aim, scene: Scene) -> Aimed:
         if attack._looks_ahead:
             self._target = scene.x.mean(0) if self._target is None else self._target
-            landing = _memory.empty_like(scene.x)
+            landing = memory.empty_like(scene.x)
             self._mixer.land(scene, landing)
             aim.look_ahead(landing.sub_(self._target.to(landing)))
         direction = aim.direction(scene, self._mixer.folds_edge_sums)
@@ -203,8 +203,8 @@ class Gossip:
 
     def _resolve(self, step_size: float | str) -> float:
         if not isinstance(step_size, str):
-            return _checks.positive("step_size", step_size)
-        if _checks.choice("step_size, unless a number,", step_size, ("auto", "theorem")) == "theorem":
+            return checks.positive("step_size", step_size)
+        if checks.choice("step_size, unless a number,", step_size, ("auto", "theorem")) == "theorem":
             return self.network.theorem_step_size(self._assumed)
         return self.network.step_size()
 

@@ -13,9 +13,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchgossip import _memory
-from torchgossip._ranks import Ranks
+from torchgossip.distributed.ranks import Ranks
 from torchgossip.network import Network
+from torchgossip.support import memory
 
 Visitor = Callable[[slice, Tensor], None]
 
@@ -123,7 +123,7 @@ class Kernel(ABC):
 
     def edge_sums(self, x: Tensor, geometry: Geometry, coefficients: Tensor) -> Tensor:
         """`[n, d]`, `Σ_j coefficients[ij]·(x_j − x_i)`. It can nearly cancel, so it is summed in float64."""
-        operator, out = self._operator(coefficients, x.device, torch.float64), _memory.empty_like(x)
+        operator, out = self._operator(coefficients, x.device, torch.float64), memory.empty_like(x)
         for columns, shifted in shifted_blocks(x, geometry.origin, torch.float64):
             out[:, columns] = self._product(operator, shifted)
         return out
@@ -157,7 +157,7 @@ class DenseKernel(Kernel):
     def __init__(self, network: Network, pairs: Tensor) -> None:
         super().__init__(network, pairs)
         n = network.num_nodes
-        _memory.require(48 * n * n, f"The dense kernel on {n:,} nodes", "Use kernel='sparse'.")
+        memory.require(48 * n * n, f"The dense kernel on {n:,} nodes", "Use kernel='sparse'.")
         self._pair_cells = pairs[:, 0] * n + pairs[:, 1]
         self._edge_cells = self.receivers * n + self.senders
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchgossip._ranks import Ranks
+from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip._kernels import Geometry, Kernel
 from torchgossip.rules import Edges
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchgossip.report._comparison import Cell, Comparison, Count, Measure, count_text
+from torchgossip.report.comparing import Cell, Comparison, Count, Measure, count_text
 
 _COLOURS = (
     "#0072B2",

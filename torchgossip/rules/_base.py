@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchgossip import _checks
 from torchgossip.network import Counts, Network
 from torchgossip.rules._edges import Edges
+from torchgossip.support import checks
 
 _BEHAVIOUR = {"gains", "thresholds", "aggregate", "_coefficients"}
 
@@ -29,7 +29,7 @@ class BaseRule:
 
     def __init__(self, assumed_byzantine: Counts | None = None) -> None:
         if assumed_byzantine is not None:
-            self.assumed_byzantine = _checks.counts("assumed_byzantine", assumed_byzantine).tolist()
+            self.assumed_byzantine = checks.counts("assumed_byzantine", assumed_byzantine).tolist()
 
     def __init_subclass__(cls) -> None:
         # What is known about a parent's worst case says nothing about a child that behaves differently.
@@ -51,7 +51,7 @@ class BaseRule:
     def _assumed(self, network: Network) -> Tensor:
         if self.assumed_byzantine is None:
             return network.byzantine
-        return _checks.counts("assumed_byzantine", self.assumed_byzantine, network.num_nodes)
+        return checks.counts("assumed_byzantine", self.assumed_byzantine, network.num_nodes)
 
     def __repr__(self) -> str:
         settings: dict[str, Any] = {key: value for key, value in vars(self).items() if key[0] != "_"}
@@ -142,7 +142,7 @@ class VectorRule(BaseRule, ABC):
 
 
 def _rows(mask: Tensor) -> str:
-    return _checks.some(mask.nonzero().flatten().tolist())
+    return checks.some(mask.nonzero().flatten().tolist())
 
 
 def checked_gains(rule: Rule, edges: Edges) -> tuple[Tensor, float]:

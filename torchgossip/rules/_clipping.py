@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchgossip import _checks
 from torchgossip.network import Counts, Network
 from torchgossip.rules._base import ClippingRule
 from torchgossip.rules._edges import WEIGHT_TOLERANCE, Edges
+from torchgossip.support import checks
 
 Thresholds = float | Sequence[float] | Tensor
 
@@ -33,7 +33,7 @@ class EdgeClipping(ClippingRule):
     ) -> None:
         super().__init__(assumed_byzantine)
         self.threshold = threshold if callable(threshold) else _validated(threshold)
-        self.decay = _checks.number("decay", decay, 0, 1)
+        self.decay = checks.number("decay", decay, 0, 1)
 
     def check(self, network: Network, link_loss: float) -> None:
         if not callable(self.threshold):

@@ -8,10 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchgossip import _checks
 from torchgossip.network import Counts, Network
 from torchgossip.rules._base import ClippingRule
 from torchgossip.rules._edges import Edges
+from torchgossip.support import checks
 
 
 class GCR(ClippingRule):
@@ -35,8 +35,8 @@ class GCR(ClippingRule):
 
     def __init__(self, assumed_byzantine: Counts | None = None, oracle: bool = False, simplified: bool = False) -> None:
         super().__init__(assumed_byzantine)
-        self.oracle = _checks.flag("oracle", oracle)
-        self.simplified = _checks.flag("simplified", simplified)
+        self.oracle = checks.flag("oracle", oracle)
+        self.simplified = checks.flag("simplified", simplified)
 
     def check(self, network: Network, link_loss: float) -> None:
         if network.weights != "unit":

@@ -6,9 +6,9 @@ from abc import abstractmethod
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchgossip import _checks
 from torchgossip.network import Counts
 from torchgossip.rules._base import VectorRule
+from torchgossip.support import checks
 
 
 class GramRule(VectorRule):
@@ -54,8 +54,8 @@ class GeometricMedian(GramRule):
 
     def __init__(self, assumed_byzantine: Counts | None = None, iterations: int = 30, smoothing: float = 1e-6) -> None:
         super().__init__(assumed_byzantine)
-        self.iterations = _checks.count("iterations", iterations, 1)
-        self.smoothing = _checks.positive("smoothing", smoothing)
+        self.iterations = checks.count("iterations", iterations, 1)
+        self.smoothing = checks.positive("smoothing", smoothing)
 
     def _coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
         # Starting from the mean, a huge message would take many iterations to forget. So start from the

@@ -8,8 +8,8 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from torchgossip.runs import _settings
-from torchgossip.runs._metrics import Row
+from torchgossip.runs import configs
+from torchgossip.runs.metric_log import Row
 
 _TAGS = {
     "loss": "train/loss",
@@ -32,7 +32,7 @@ class Board:
         self._writer = SummaryWriter(str(folder), purge_step=0, max_queue=1000, flush_secs=5)
         self._writer.add_image("network", picture, 0, dataformats="HWC")
         settings: dict[str, Any] = {}
-        for key, value in _settings.flatten(config).items():
+        for key, value in configs.flatten(config).items():
             if key.endswith("._target_"):  # the table's columns are too narrow for a whole path
                 key, value = key.removesuffix("._target_"), str(value).rpartition(".")[2]
             settings[key] = value if isinstance(value, bool | int | float | str) else str(value)

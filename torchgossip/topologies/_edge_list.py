@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from torchgossip import _checks
+from torchgossip.support import checks
 
 _SOURCES = {"source", "src", "from", "start", "head", "origin", "sender", "u", "i", "node1", "nodea", "id1"}
 _TARGETS = {"target", "dst", "dest", "destination", "to", "end", "tail", "receiver", "v", "j", "node2"}
@@ -101,7 +101,7 @@ def _has_header(rows: list[_Row]) -> bool:
         return bool(rest)
     # As an edge, this row would be cut off from the rest, so neither reading can be taken for granted.
     raise ValueError(
-        f"line {first.line} ({_checks.some(first.cells)}) shares no node with the other lines. If it names "
+        f"line {first.line} ({checks.some(first.cells)}) shares no node with the other lines. If it names "
         "the columns, set topology.header=true. If it is an edge, the graph is disconnected."
     )
 

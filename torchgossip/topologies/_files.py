@@ -10,7 +10,7 @@ from xml.etree.ElementTree import ParseError
 
 import networkx as nx
 
-from torchgossip import _checks
+from torchgossip.support import checks
 from torchgossip.topologies._edge_list import parse_edge_list
 
 _MARKS = (
@@ -41,12 +41,12 @@ def file(
     if not path.is_file():
         raise ValueError(f"There is no graph file at {path}. Check the path (topology.path).")
     if header is not None:
-        _checks.flag("header", header)
+        checks.flag("header", header)
     try:
         graph = _parse(_decode(path.read_bytes(), encoding), path.suffix.lower(), header)
     except (ValueError, LookupError, ParseError, nx.NetworkXError) as error:
         raise ValueError(f"Cannot read the graph in {path}: {error}") from error
-    if graph.is_directed() and not _checks.flag("symmetrize", symmetrize):
+    if graph.is_directed() and not checks.flag("symmetrize", symmetrize):
         one_way = [(u, v) for u, v in graph.edges() if not graph.has_edge(v, u)]
         if one_way:
             raise ValueError(
@@ -54,9 +54,9 @@ def file(
                 "topology.symmetrize=true (symmetrize=True in Python) to use every edge in both directions."
             )
     if attributes := sorted({key for *_, values in graph.edges(data=True) for key in values} - {"id"}):
-        warnings.warn(f"{path.name}: ignoring {_checks.some(attributes)}. All edges count alike.", stacklevel=2)
+        warnings.warn(f"{path.name}: ignoring {checks.some(attributes)}. All edges count alike.", stacklevel=2)
     if loops := [u for u, _ in nx.selfloop_edges(graph)]:
-        warnings.warn(f"{path.name}: ignoring the self-loops at {_checks.some(loops)}.", stacklevel=2)
+        warnings.warn(f"{path.name}: ignoring the self-loops at {checks.some(loops)}.", stacklevel=2)
     return _simple(graph)
 
 

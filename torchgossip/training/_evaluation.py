@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torchgossip import losses
-from torchgossip.training._batches import Batch
 from torchgossip.training._executor import Criterion
+from torchgossip.training.batches import Batch
 
 Metrics = Mapping[str, Callable[[Any, Any], Tensor | float]]
 

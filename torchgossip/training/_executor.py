@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from torchgossip.training._batches import Loader
+from torchgossip.training.batches import Loader
 
 Criterion = Callable[[Any, Any], Tensor]
 MakeOptimizer = Callable[[list[nn.Parameter]], Optimizer]

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchgossip import _layout, _seeds
-from torchgossip.training._batches import Batch, Loader
+from torchgossip.support import layout, seeds
 from torchgossip.training._executor import Executor, PerNode, Recipe
+from torchgossip.training.batches import Batch, Loader
 
 
 def to_channels_last(inputs: Sequence[Any]) -> list[Any]:
@@ -24,20 +24,20 @@ class LoopExecutor(Executor):
 
     def __init__(self, recipe: Recipe, x: Tensor, nodes: range, channels_last: bool) -> None:
         self._prepare = to_channels_last if channels_last else list
-        layout, originals = _layout.layout_of(recipe.model), _layout.trainable(recipe.model)
+        columns, originals = layout.layout_of(recipe.model), layout.trainable(recipe.model)
         self._models: list[nn.Module] = []
         self._homes: list[list[tuple[nn.Parameter, Tensor]]] = []
         for row in x:
-            views = _layout.views(row, layout)
+            views = layout.views(row, columns)
             homes = {id(p): (nn.Parameter(views[name].data), views[name]) for name, p in originals.items()}
-            self._models.append(_layout.clone_sharing_frozen(recipe.model, {key: p for key, (p, _) in homes.items()}))
+            self._models.append(layout.clone_sharing_frozen(recipe.model, {key: p for key, (p, _) in homes.items()}))
             self._homes.append(list(homes.values()))
         super().__init__(recipe, x, nodes, [recipe.new_optimizer([p for p, _ in homes]) for homes in self._homes])
 
     def step(self, loader: Loader, step: int) -> Tensor:
         losses = []
         for row, batch in enumerate(loader.each(step)):
-            losses.append(self._train(row, batch, _seeds.derive(self.recipe.seed, "model", self.nodes[row], step)))
+            losses.append(self._train(row, batch, seeds.derive(self.recipe.seed, "model", self.nodes[row], step)))
         return torch.stack(losses)
 
     def _train(self, row: int, batch: Batch, seed: int) -> Tensor:
@@ -45,7 +45,7 @@ class LoopExecutor(Executor):
         inputs, losses = self._prepare(batch[:-1]), []
 
         def closure() -> Any:
-            _seeds.seed_globals(seed, self.x.device)
+            seeds.seed_globals(seed, self.x.device)
             _clear_gradients(homes)
             loss = self.recipe.loss(model(*inputs), batch[-1])
             if loss.requires_grad:
@@ -69,17 +69,17 @@ class LoopExecutor(Executor):
     def outputs(self, inputs: Sequence[Any]) -> Iterator[Any]:
         inputs = self._prepare(inputs)
         for model in self._models:
-            _seeds.seed_globals(self.recipe.seed, self.x.device)
+            seeds.seed_globals(self.recipe.seed, self.x.device)
             yield model(*inputs)
 
     def modules(self) -> list[nn.Module]:
         return self._models
 
     def local_state(self, row: int) -> dict[str, Any]:
-        return _layout.local_state(self._models[row])
+        return layout.local_state(self._models[row])
 
     def load_local_state(self, row: int, state: dict[str, Any]) -> None:
-        _layout.load_local_state(self._models[row], state)
+        layout.load_local_state(self._models[row], state)
 
     def optimizer_state(self) -> tuple[PerNode, dict[str, Any]]:
         per_node: PerNode = {"optimizer": [optimizer.state_dict() for optimizer in self.optimizers]}

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchgossip import _layout
-from torchgossip.training._batches import Batch
+from torchgossip.support import layout
 from torchgossip.training._executor import Recipe
 from torchgossip.training._loop import to_channels_last
 from torchgossip.training._vmap import ELEMENTWISE, VmapExecutor
+from torchgossip.training.batches import Batch
 
 _VMAP_MAX_PARAMETERS = 2**18  # above it, the loop's overhead is small, and it holds one node's gradient only
 
@@ -30,8 +30,8 @@ class Plan:
 
 def plan(recipe: Recipe, batch: Batch, executor: str, stackable: bool) -> Plan:
     """It draws from the global generators."""
-    model = _layout.clone_sharing_frozen(recipe.model)
-    parameters = list(_layout.trainable(model).values())
+    model = layout.clone_sharing_frozen(recipe.model)
+    parameters = list(layout.trainable(model).values())
     optimizer = recipe.new_optimizer(parameters)
 
     before = _hidden_state(model)
@@ -93,7 +93,7 @@ def _remedy(error: Exception) -> str:
 
 
 def _vmap_obstacle(recipe: Recipe, batch: Batch, strict: bool) -> str | None:
-    trial = VmapExecutor(recipe, _layout.flatten(recipe.model).repeat(2, 1), range(2))
+    trial = VmapExecutor(recipe, layout.flatten(recipe.model).repeat(2, 1), range(2))
     with warnings.catch_warnings():
         if strict:  # vmap warns where it falls back to a loop of its own
             warnings.filterwarnings("error", message=".*performance drop.*")

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgossip import _seeds
+from torchgossip.support import seeds
 
 
 class Sampler:
@@ -17,7 +17,7 @@ class Sampler:
     def __init__(self, nodes: range, sizes: list[int], batch_size: int, seed: int) -> None:
         self._sizes = np.array(sizes)
         self._batch_size = batch_size
-        self._node_keys = np.array([_seeds.derive(seed, "epochs", node) for node in nodes], dtype=np.uint64)
+        self._node_keys = np.array([seeds.derive(seed, "epochs", node) for node in nodes], dtype=np.uint64)
         # Steps are drawn a window at a time: enough of them to repay shuffling every shard.
         self._window = max(1, max(sum(sizes), 2**14) // (len(sizes) * batch_size))
         self._cached: tuple[int, Tensor] | None = None

@@ -8,16 +8,16 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import Dataset
 
-from torchgossip import _checks, _layout, _memory
-from torchgossip._ranks import Ranks
-from torchgossip.data._inspection import length
+from torchgossip.data.inspection import length
+from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip import Gossip
+from torchgossip.support import checks, layout, memory
 from torchgossip.training import _state
-from torchgossip.training._batches import Batch, Reader
 from torchgossip.training._executor import Executor, Recipe, evaluating
 from torchgossip.training._loop import LoopExecutor
 from torchgossip.training._planning import plan
 from torchgossip.training._vmap import VmapExecutor
+from torchgossip.training.batches import Batch, Reader
 
 
 def check_arguments(model: Any, shards: Any, gossip: Any, optimizer: Any, scheduler: Any) -> nn.Parameter:
@@ -35,14 +35,14 @@ def check_arguments(model: Any, shards: Any, gossip: Any, optimizer: Any, schedu
     if len(shards) != (nodes := gossip.network.num_nodes):
         raise ValueError(f"There are {len(shards)} shards for {nodes} nodes. Give one dataset per node.")
     if empty := [node for node, shard in enumerate(shards) if length(shard, f"Shard {node}", True) == 0]:
-        raise ValueError(f"The shard of node {_checks.some(empty)} is empty. Give every node at least one sample.")
-    parameters = list(_layout.trainable(model).values())
+        raise ValueError(f"The shard of node {checks.some(empty)} is empty. Give every node at least one sample.")
+    parameters = list(layout.trainable(model).values())
     if not parameters:
         raise ValueError("The model has no trainable parameter. Unfreeze at least one.")
     kinds = {f"{p.dtype} on {p.device}" for p in parameters}
     if len(kinds) > 1 or not parameters[0].is_floating_point():
         raise ValueError(
-            f"Trainable parameters must be real, with one dtype and device, but are {_checks.some(sorted(kinds))}. "
+            f"Trainable parameters must be real, with one dtype and device, but are {checks.some(sorted(kinds))}. "
             "Use model.to(device, dtype)."
         )
     return parameters[0]
@@ -52,7 +52,7 @@ def trial_batch(shard: Dataset[Any], batch_size: int, reader: Reader, nodes: int
     sample = reader.read(shard, torch.arange(1), seed=0)
     size = sum(leaf.nbytes for leaf in tree_leaves(sample) if isinstance(leaf, Tensor))
     what = f"A batch of {batch_size:,} on each of {nodes:,} nodes"
-    _memory.require(batch_size * (size + 64 * nodes), what, "Lower batch_size.", reader.device)
+    memory.require(batch_size * (size + 64 * nodes), what, "Lower batch_size.", reader.device)
     return reader.read(shard, torch.arange(batch_size) % length(shard, "A shard"), seed=0)
 
 
@@ -66,7 +66,7 @@ def are_stackable(shards: Sequence[Dataset[Any]], reader: Reader) -> bool:
 
 def template(model: nn.Module, batch: Batch, ranks: Ranks) -> nn.Module:
     """The private copy that all nodes start from, the same on every rank."""
-    model = _layout.clone(model)
+    model = layout.clone(model)
     if not model.training:  # otherwise, layers that the user has put in evaluation mode stay in it
         model.train()
     if any(map(nn.parameter.is_lazy, [*model.parameters(), *model.buffers()])):
@@ -82,13 +82,13 @@ def require_memory(size: float, nodes: int, device: torch.device, copies: float 
     """`size` is one node's trainable parameters in bytes."""
     what = f"Training {nodes:,} nodes with {size / 2**20:,.1f} MiB of parameters each"
     remedy = "Use fewer nodes or a smaller model, or shard over machines with torchrun."
-    _memory.require(copies * nodes * size, what, remedy, device)
+    memory.require(copies * nodes * size, what, remedy, device)
 
 
 def make_executor(recipe: Recipe, batch: Batch, name: str, stackable: bool, nodes: range) -> Executor:
-    row = _layout.flatten(recipe.model)
+    row = layout.flatten(recipe.model)
     require_memory(row.nbytes, len(nodes), row.device)
     chosen = plan(recipe, batch, name, stackable)
     require_memory(row.nbytes, len(nodes), row.device, chosen.copies)
-    x = _memory.empty_like(row.expand(len(nodes), -1)).copy_(row)
+    x = memory.empty_like(row.expand(len(nodes), -1)).copy_(row)
     return VmapExecutor(recipe, x, nodes) if chosen.vmap else LoopExecutor(recipe, x, nodes, chosen.channels_last)

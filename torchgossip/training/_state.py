@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torchgossip._ranks import Ranks
+from torchgossip.distributed.ranks import Ranks
 from torchgossip.training._executor import PerNode
 
 
@@ -35,5 +35,5 @@ def scatter(whole: PerNode | None, nodes: int, ranks: Ranks) -> PerNode:
     own: PerNode = {}
     for key in ranks.share(list(whole or ())):
         parts = [snapshot(whole[key][b.start : b.stop]) for b in ranks.blocks(nodes)] if whole else None
-        own[key] = ranks.deal(parts)
+        own[key] = ranks.scatter(parts)
     return own

@@ -1,7 +1,6 @@
 """The training loop."""
 
 import math
-import statistics
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,13 +11,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from torchgossip import _checks, _layout, _seeds
-from torchgossip._ranks import Ranks
-from torchgossip.averaging import Errors, Spread
+from torchgossip.averaging import Errors
+from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip import Gossip
-from torchgossip.gossip._scene import Columns
+from torchgossip.support import checks, layout, seeds
 from torchgossip.training import _setup, _state
-from torchgossip.training._batches import Loader, Reader
 from torchgossip.training._evaluation import Evaluation, Metrics, evaluation, score
 from torchgossip.training._executor import (
     Criterion,
@@ -28,6 +25,8 @@ from torchgossip.training._executor import (
     Recipe,
     evaluating,
 )
+from torchgossip.training._phase import GossipPhase
+from torchgossip.training.batches import Loader, Reader
 
 
 @dataclass(frozen=True)
@@ -102,16 +101,16 @@ class Trainer:
     ) -> None:
         first = _setup.check_arguments(model, shards, gossip, optimizer, scheduler)
         self.gossip, self.round, self.diverged = gossip, 0, False
-        self._local_steps = _checks.count("local_steps", local_steps, 1)
-        self._gossip_steps = _checks.count("gossip_steps", gossip_steps)
+        self._local_steps = checks.count("local_steps", local_steps, 1)
+        gossip_steps = checks.count("gossip_steps", gossip_steps)
         if isinstance(loss, type):
             raise TypeError(f"loss must be a function or an instance. Write {loss.__name__}().")
         self._metrics = dict(metrics or {})
-        _checks.count("batch_size", batch_size, 1)
-        _checks.count("seed", seed)
-        _checks.choice("executor", executor, ("auto", "vmap", "loop"))
+        checks.count("batch_size", batch_size, 1)
+        checks.count("seed", seed)
+        checks.choice("executor", executor, ("auto", "vmap", "loop"))
         if max_grad_norm is not None:
-            _checks.positive("max_grad_norm", max_grad_norm)
+            checks.positive("max_grad_norm", max_grad_norm)
 
         self._ranks = Ranks(process_group, first.device)
         self._count = len(shards)
@@ -119,13 +118,14 @@ class Trainer:
             raise ValueError(f"There are {self._ranks.size} ranks for {self._count} nodes. Use fewer ranks.")
         self.nodes = self._ranks.own(self._count)
         self._reader = Reader(first.device, first.dtype, collate_fn)
-        with _seeds.seeded(seed, first.device):
+        with seeds.seeded(seed, first.device):
             batch = _setup.trial_batch(shards[0], batch_size, self._reader, len(self.nodes))
             template = _setup.template(model, batch, self._ranks)
             self._recipe = Recipe(template, loss, optimizer, scheduler, max_grad_norm, seed)
             stackable = self._count > 1 and _setup.are_stackable(shards, self._reader)
             self._executor = _setup.make_executor(self._recipe, batch, executor, stackable, self.nodes)
         self._loader = Loader(shards, self.nodes, batch_size, seed, self._reader)
+        self._phase = GossipPhase(gossip_steps, self._ranks)
 
     @property
     def parameters(self) -> Tensor:
@@ -141,7 +141,7 @@ class Trainer:
         """Run that many more rounds, or until divergence. Each is followed by `callback(trainer, record)`."""
         callbacks = list(callbacks)
         measure = self._ranks.any(bool(callbacks))  # every rank has a part in the statistics
-        for _ in range(_checks.count("rounds", rounds)):
+        for _ in range(checks.count("rounds", rounds)):
             if self.diverged:
                 break
             record = self._round(measure)
@@ -154,17 +154,17 @@ class Trainer:
 
     def batch_indices(self, step: int) -> Tensor:
         """`[len(nodes), batch_size]`, the samples of each shard that a local step uses. The first step is 0."""
-        return self._loader.sampler.indices(_checks.count("step", step)).clone()
+        return self._loader.sampler.indices(checks.count("step", step)).clone()
 
     def _round(self, measure: bool) -> RoundRecord:
         x, executor = self.parameters, self._executor
         learning_rate = float(executor.optimizers[0].param_groups[0].get("lr") or 0)
         steps = range(self.round * self._local_steps, (self.round + 1) * self._local_steps)
-        with _seeds.borrowed_globals(x.device), torch.enable_grad():
+        with seeds.borrowed_globals(x.device), torch.enable_grad():
             loss = torch.stack([executor.step(self._loader, step) for step in steps]).double().mean(0).sum()
         for scheduler in executor.schedulers:
             scheduler.step()
-        phase, errors = self._gossip_phase(measure)
+        phase, errors = self._phase.run(self.gossip, x, measure)
         broken = not x.sum().isfinite() and not x.isfinite().all()
         tally = torch.tensor([float(loss), broken, *errors], dtype=torch.float64)
         total_loss, broken_ranks, *sums = self._ranks.sum(tally).tolist()
@@ -175,20 +175,6 @@ class Trainer:
             distance = math.sqrt(errors.variance / self._count)
             phase |= {"contraction": bias + variance, "bias": bias, "variance": variance, "distance": distance}
         return RoundRecord(self.round, total_loss / self._count, learning_rate, **phase)
-
-    def _gossip_phase(self, measure: bool) -> tuple[dict[str, float], Errors]:
-        """The rule's mean statistics, and with `measure` the errors on this rank's columns."""
-        rows = self.parameters.to(torch.promote_types(self.parameters.dtype, torch.float32))
-        x = self._ranks.to_columns(rows, self._count)
-        start = Spread.of(x) if measure else None
-        self.gossip.reset()
-        columns = Columns(self._ranks, rows.shape[1])
-        stats = [vars(self.gossip._step(x, x, columns)) for _ in range(self._gossip_steps)]
-        errors = Errors() if start is None else Spread.of(x).errors_since(start)
-        self._ranks.to_rows(x, rows)
-        if rows is not self.parameters:
-            self.parameters.copy_(rows)
-        return {key: statistics.fmean(s[key] for s in stats) for key in stats[0]} if stats else {}, errors
 
     def evaluate(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
         """Score every node's model on the whole dataset."""
@@ -201,13 +187,13 @@ class Trainer:
         return evaluation(scores[0], self._metrics)
 
     def _score(self, models: list[nn.Module], outputs: Any, dataset: Dataset[Any], batch_size: int) -> Tensor:
-        batches = self._reader.in_order(dataset, _checks.count("batch_size", batch_size, 1), self._recipe.seed)
-        with _seeds.seeded(self._recipe.seed, self.parameters.device), evaluating(models):
+        batches = self._reader.in_order(dataset, checks.count("batch_size", batch_size, 1), self._recipe.seed)
+        with seeds.seeded(self._recipe.seed, self.parameters.device), evaluating(models):
             return score(outputs, batches, self._recipe.loss, self._metrics)
 
     def node_model(self, node: int) -> nn.Module:
         """An independent copy of one node's model."""
-        if _checks.count("node", node) >= self._count:
+        if checks.count("node", node) >= self._count:
             raise ValueError(f"There is no node {node}. Choose one from 0 to {self._count - 1}.")
         own: Any = None
         if node in self.nodes:
@@ -218,18 +204,18 @@ class Trainer:
     def mean_model(self) -> nn.Module:
         """The model with the nodes' mean parameters and mean running statistics."""
         states = [state for part in self._ranks.everyone(self._local_states()) for state in part]
-        mean = self._ranks.sum(_layout.row_sum(self.parameters)) / self._count
-        return self._model(mean, _layout.mean_local_state(states))
+        mean = self._ranks.sum(layout.row_sum(self.parameters)) / self._count
+        return self._model(mean, layout.mean_local_state(states))
 
     def _local_states(self) -> list[dict[str, Any]]:
         return [_state.snapshot(self._executor.local_state(row)) for row in range(len(self.nodes))]
 
     @torch.no_grad()
     def _model(self, row: Tensor, local_state: dict[str, Any]) -> nn.Module:
-        model = _layout.clone(self._recipe.model)
-        for name, value in _layout.views(row, _layout.layout_of(model)).items():
+        model = layout.clone(self._recipe.model)
+        for name, value in layout.views(row, layout.layout_of(model)).items():
             model.get_parameter(name).copy_(value)
-        _layout.load_local_state(model, local_state)
+        layout.load_local_state(model, local_state)
         return model
 
     def state_dict(self) -> dict[str, Any]:
@@ -241,9 +227,9 @@ class Trainer:
             "round": self.round,
             "diverged": self.diverged,
             "executor": self.executor,
-            "layout": _layout.layout_of(model),
+            "layout": layout.layout_of(model),
             "keys": list(model.state_dict()),
-            "frozen": _state.snapshot({name: p.data for name, p in _layout.frozen(model).items()}),
+            "frozen": _state.snapshot({name: p.data for name, p in layout.frozen(model).items()}),
             "nodes": _state.gather(nodes, self._ranks),
             "optimizer": {"nodes": _state.gather(per_node, self._ranks), "shared": _state.snapshot(shared)},
             "gossip": self.gossip.state_dict() | {"target": None},  # each phase takes a new mean
@@ -262,7 +248,7 @@ class Trainer:
         self.parameters.copy_(nodes["parameters"])
         for row, local in enumerate(nodes["local"]):
             self._executor.load_local_state(row, local)
-        for name, parameter in _layout.frozen(self._recipe.model).items():
+        for name, parameter in layout.frozen(self._recipe.model).items():
             parameter.copy_(shared["frozen"][name])
         per_node = _state.scatter(state["optimizer"]["nodes"] if first else None, self._count, self._ranks)
         self._executor.load_optimizer_state(per_node, _state.snapshot(shared["optimizer"]))
@@ -270,7 +256,7 @@ class Trainer:
         self.round, self.diverged = shared["round"], shared["diverged"]
 
     def _check_state(self, state: dict[str, Any]) -> None:
-        if state["layout"] != _layout.layout_of(self._recipe.model):
+        if state["layout"] != layout.layout_of(self._recipe.model):
             raise ValueError("The state was saved from a model with other parameters. Use the same model.")
         if (nodes := len(state["nodes"]["parameters"])) != self._count:
             raise ValueError(f"The state has {nodes} nodes, and this trainer {self._count}. Use the same network.")

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn, optim
 from torch.utils._pytree import tree_map_only
 
-from torchgossip import _layout, _seeds
-from torchgossip.training._batches import Batch, Loader
+from torchgossip.support import layout, seeds
 from torchgossip.training._executor import Executor, PerNode, Recipe
+from torchgossip.training.batches import Batch, Loader
 
 # On stacked parameters, these equal one optimizer per node. A subclass may not.
 ELEMENTWISE = (
@@ -26,9 +26,9 @@ class VmapExecutor(Executor):
     name = "vmap"
 
     def __init__(self, recipe: Recipe, x: Tensor, nodes: range) -> None:
-        self._model = _layout.clone_sharing_frozen(recipe.model)
-        views = _layout.views(x, _layout.layout_of(self._model))
-        originals = _layout.trainable(self._model)
+        self._model = layout.clone_sharing_frozen(recipe.model)
+        views = layout.views(x, layout.layout_of(self._model))
+        originals = layout.trainable(self._model)
         self._parameters: dict[str, Tensor] = {name: nn.Parameter(views[name].data) for name in originals}
         self._buffers = {name: torch.stack([buffer] * len(x)) for name, buffer in self._model.named_buffers()}
         # The optimizer is made for one node first, so that parameter groups are chosen by the real shapes.
@@ -46,7 +46,7 @@ class VmapExecutor(Executor):
 
     def step(self, loader: Loader, step: int) -> Tensor:
         batch = loader.stacked(step)
-        _seeds.seed_globals(_seeds.derive(self.recipe.seed, "model", self.nodes.start, step), self.x.device)
+        seeds.seed_globals(seeds.derive(self.recipe.seed, "model", self.nodes.start, step), self.x.device)
         losses = self.backward(batch)
         if self.recipe.max_grad_norm is not None:
             self._clip(self.recipe.max_grad_norm)
@@ -79,7 +79,7 @@ class VmapExecutor(Executor):
 
         for start in range(0, len(self.x), _EVALUATED_TOGETHER):
             rows = slice(start, start + _EVALUATED_TOGETHER)
-            _seeds.seed_globals(self.recipe.seed, self.x.device)
+            seeds.seed_globals(self.recipe.seed, self.x.device)
             tensors = {name: tensor[rows] for name, tensor in (self._parameters | self._buffers).items()}
             outputs = torch.vmap(forward, randomness="same")(tensors)
             for row in range(len(self.x[rows])):
@@ -90,8 +90,8 @@ class VmapExecutor(Executor):
 
     def local_state(self, row: int) -> dict[str, Any]:
         if self._buffers:
-            _layout.load_local_state(self._model, {name: buffer[row] for name, buffer in self._buffers.items()})
-        return tree_map_only(Tensor, torch.clone, _layout.local_state(self._model))
+            layout.load_local_state(self._model, {name: buffer[row] for name, buffer in self._buffers.items()})
+        return tree_map_only(Tensor, torch.clone, layout.local_state(self._model))
 
     def load_local_state(self, row: int, state: dict[str, Any]) -> None:
         for name, buffer in self._buffers.items():

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 from torch.utils.data import Dataset, default_collate
 
-from torchgossip import _seeds
-from torchgossip.data._inspection import as_tensors, length
+from torchgossip.data.inspection import as_tensors, length
+from torchgossip.support import seeds
 from torchgossip.training._sampling import Sampler
 
 _GATHERED_BYTES = 2**23
@@ -28,7 +28,7 @@ class Reader:
 
     def read(self, dataset: Dataset[Any], indices: Tensor, seed: int) -> Batch:
         """This seeds the global generators, for the dataset's random transforms."""
-        _seeds.seed_globals(seed, torch.device("cpu"))
+        seeds.seed_globals(seed, torch.device("cpu"))
         many = getattr(dataset, "__getitems__", None)
         samples = many(indices.tolist()) if many else [dataset[i] for i in indices.tolist()]
         try:
@@ -53,7 +53,7 @@ class Reader:
         stored = None if self.collate_fn else as_tensors(dataset)
         for i, indices in enumerate(torch.arange(length(dataset, "The dataset")).split(batch_size)):
             if stored is None:
-                yield self.read(dataset, indices, _seeds.derive(seed, "evaluation", i))
+                yield self.read(dataset, indices, seeds.derive(seed, "evaluation", i))
             else:
                 yield self.gather(stored[0], stored[1][indices])
 
@@ -78,7 +78,7 @@ class Loader:
         indices = self.sampler.indices(step)
         if self._pool is None:
             for node, shard, part in zip(self._nodes, self._shards, indices, strict=True):
-                yield self._reader.read(shard, part, _seeds.derive(self._seed, "data", node, step))
+                yield self._reader.read(shard, part, seeds.derive(self._seed, "data", node, step))
         else:
             tensors, rows = self._pool
             together = max(1, _GATHERED_BYTES // (indices.shape[1] * sum(t[0].nbytes for t in tensors)))

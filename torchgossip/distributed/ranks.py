@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchgossip import _gloo
+from torchgossip.distributed import _gloo
 
 T = TypeVar("T")
 
@@ -110,7 +110,7 @@ class Ranks:
                 dist.gather_object(value, values, group=self.group, group_dst=0)
         return values or []
 
-    def deal(self, values: list[Any] | None) -> Any:
+    def scatter(self, values: list[Any] | None) -> Any:
         """Hand each rank its entry of rank 0's list."""
         box = [values[0] if values else None]
         if self.size > 1:

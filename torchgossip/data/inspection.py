@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, Subset, TensorDataset
 
-from torchgossip import _seeds
+from torchgossip.support import seeds
 
 
 def length(dataset: Any, name: str, may_be_empty: bool = False) -> int:
@@ -33,7 +33,7 @@ def targets(dataset: Any) -> Tensor | None:
     """Every sample's target, or None if they do not stack. Samples are read only if the dataset lists none."""
     if (listed := _listed(dataset)) is not None:
         return listed
-    with _seeds.seeded(0):
+    with seeds.seeded(0):
         samples = (dataset[i] for i in range(len(dataset)))
         return _stack([sample[-1] if isinstance(sample, tuple | list) else None for sample in samples])
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Subset
 
-from torchgossip import _checks, _seeds
-from torchgossip.data._inspection import length
+from torchgossip.data.inspection import length
+from torchgossip.support import checks, seeds
 
 Splits = tuple[Dataset[Any], Dataset[Any]]
 
@@ -62,10 +62,10 @@ def to_tensor(array: np.ndarray) -> Tensor:
 
 
 def split_rows(size: int, test_fraction: float, seed: int = 0) -> tuple[list[int], list[int]]:
-    held_out = max(1, round(size * _checks.positive("test_fraction", test_fraction)))
+    held_out = max(1, round(size * checks.positive("test_fraction", test_fraction)))
     if held_out >= size:
         raise ValueError(f"test_fraction={test_fraction} leaves none of {size} samples to train on. Lower it.")
-    order = np.random.RandomState(_seeds.derive(seed, "split") % 2**32).permutation(size)
+    order = np.random.RandomState(seeds.derive(seed, "split") % 2**32).permutation(size)
     return np.sort(order[held_out:]).tolist(), np.sort(order[:held_out]).tolist()
 
 

@@ -6,8 +6,8 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torchgossip import _checks
-from torchgossip.report._collect import NO_ATTACK, Result
+from torchgossip.report.collecting import NO_ATTACK, Result
+from torchgossip.support import checks
 
 Count = int | tuple[int, ...]
 
@@ -29,7 +29,7 @@ class Measure:
             fallback = "relative_mse" if results[0].settings["command"] == "average" else "test_loss_mean"
             column = "accuracy_mean" if "accuracy_mean" in known else fallback
         elif known and column not in known:
-            hint = _checks.suggestion(column, known)
+            hint = checks.suggestion(column, known)
             raise ValueError(f"These runs have no score {column}.{hint} They have {', '.join(sorted(known))}.")
         return cls(column, higher_is_better or "accuracy" in column)
 
@@ -145,7 +145,7 @@ def comparisons(results: list[Result], column: str | None, higher_is_better: boo
 
 
 def count_text(count: Count) -> str:
-    return str(count) if isinstance(count, int) else f"[{_checks.some(count, 6)}]"
+    return str(count) if isinstance(count, int) else f"[{checks.some(count, 6)}]"
 
 
 def _mean_count(count: Count) -> float:

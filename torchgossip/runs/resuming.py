@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from torchgossip.runs import _checkpoints, _files, _folder, _metrics, _settings
+from torchgossip.runs import checkpoints, configs, metric_log, run_folder, storage
 
 
-class Past:
+class StoredRun:
     """Raises `ValueError` if the folder holds a different run.
 
     Attributes:
@@ -18,18 +18,18 @@ class Past:
 
     def __init__(self, folder: Path, config: dict[str, Any]) -> None:
         self._folder = folder
-        checkpoint = _checkpoints.load_newest(folder) or {}
+        checkpoint = checkpoints.load_newest(folder) or {}
         stored = checkpoint.get("config") or _config_without_checkpoint(folder)
         self.config = _with_horizon(config, stored)
         self.state: dict[str, Any] | None = checkpoint.get("state")
-        self.rows = _metrics.unpack(checkpoint["metrics"]) if checkpoint else []
+        self.rows = metric_log.unpack(checkpoint["metrics"]) if checkpoint else []
         self._fingerprints: dict[str, str] = checkpoint.get("fingerprints", {})
 
-        if stored is not None and (changes := _settings.changes(stored, self.config)):
+        if stored is not None and (changes := configs.changes(stored, self.config)):
             self._refuse(f"{'; '.join(changes)}. Restore the settings")
         if (done := checkpoint.get("round", 0)) > config["rounds"]:
             self._refuse(f"rounds is {config['rounds']}, but the run is at round {done}. Raise rounds")
-        summary = _folder.read_summary(folder) or {}
+        summary = run_folder.read_summary(folder) or {}
         ended = summary.get("status") == "diverged" or (
             summary.get("status") == "finished" and done == config["rounds"]
         )
@@ -52,14 +52,14 @@ class Past:
 
 def _config_without_checkpoint(folder: Path) -> dict[str, Any] | None:
     """The config of a run that was stopped before its first checkpoint, if it logged anything."""
-    config = _folder.read_config(folder / _files.CONFIG)
+    config = run_folder.read_config(folder / storage.CONFIG)
     if config is None:
-        for name in (_files.CONFIG, _files.METRICS, _files.SUMMARY, _files.TENSORBOARD):
+        for name in (storage.CONFIG, storage.METRICS, storage.SUMMARY, storage.TENSORBOARD):
             if (folder / name).exists():
                 raise ValueError(
                     f"{folder / name} is not from torchgossip and would be lost. Choose another hydra.run.dir."
                 )
-    logged = (folder / _files.METRICS).exists() and _metrics.read_csv(folder / _files.METRICS)
+    logged = (folder / storage.METRICS).exists() and metric_log.read_csv(folder / storage.METRICS)
     return config if logged else None
 
 

@@ -11,9 +11,9 @@ import jinja2
 
 from torchgossip import __version__
 from torchgossip.report import _figures
-from torchgossip.report._collect import Result
-from torchgossip.report._comparison import BASELINES, Comparison, count_text
-from torchgossip.runs import _files, _metrics
+from torchgossip.report.collecting import Result
+from torchgossip.report.comparing import BASELINES, Comparison, count_text
+from torchgossip.runs import metric_log, storage
 
 PAGE, TABLE = "report.html", "results.csv"
 
@@ -22,7 +22,7 @@ _FIGURES = (_figures.worst_case, _figures.heat_map, _figures.learning_curves)
 
 def write(folder: Path, results: list[Result], comparisons: list[Comparison]) -> None:
     varying = varying_settings(results)
-    _files.write_text(folder / TABLE, _metrics.csv_text(_table(results, varying)))
+    storage.write_text(folder / TABLE, metric_log.csv_text(_table(results, varying)))
     sections = []
     for number, comparison in enumerate(comparisons, 1):
         suffix = f"_{number}" * (len(comparisons) > 1)
@@ -40,7 +40,7 @@ def write(folder: Path, results: list[Result], comparisons: list[Comparison]) ->
         count_text=count_text,
         version=__version__,
     )
-    _files.write_text(folder / PAGE, page)
+    storage.write_text(folder / PAGE, page)
 
 
 def varying_settings(results: list[Result]) -> list[str]:

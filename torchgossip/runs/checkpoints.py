@@ -12,25 +12,25 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map_only
 
-from torchgossip.runs import _files
+from torchgossip.runs import storage
 
 FORMAT_VERSION = 1
 
 
 def paths(folder: Path) -> list[Path]:
     """Oldest first."""
-    found = (folder / _files.CHECKPOINTS).glob("round_*.pt")
+    found = (folder / storage.CHECKPOINTS).glob("round_*.pt")
     return sorted((path for path in found if re.fullmatch(r"round_\d+", path.stem)), key=_round)
 
 
 def save(folder: Path, checkpoint: dict[str, Any]) -> None:
-    path = folder / _files.CHECKPOINTS / f"round_{checkpoint['round']:08d}.pt"
+    path = folder / storage.CHECKPOINTS / f"round_{checkpoint['round']:08d}.pt"
     checkpoint = storable(checkpoint)
     path.parent.mkdir(exist_ok=True)
     for leftover in path.parent.glob(".*.partial"):
         leftover.unlink()
     try:
-        with _files.replacing(path) as file:
+        with storage.replacing(path) as file:
             torch.save({"format_version": FORMAT_VERSION, **checkpoint}, file)
     except (OSError, RuntimeError) as error:  # torch reports some failed writes as RuntimeError
         cause = error.__context__ if isinstance(error.__context__, OSError) else error

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgossip import attacks, rules
-from torchgossip.runs import _files, _folder, _metrics, _settings
+from torchgossip.runs import configs, metric_log, run_folder, storage
 
 NO_ATTACK = "no attack"
 
@@ -36,9 +36,9 @@ class Result:
     def has_ended(self) -> bool:
         return self.status in ("finished", "diverged")
 
-    def rows(self) -> list[_metrics.Row]:
+    def rows(self) -> list[metric_log.Row]:
         try:
-            return [row for row in _metrics.read_csv(self.path / _files.METRICS) if "round" in row]
+            return [row for row in metric_log.read_csv(self.path / storage.METRICS) if "round" in row]
         except (OSError, ValueError, TypeError):  # missing, or saved again by a spreadsheet
             return []
 
@@ -46,11 +46,11 @@ class Result:
 def collect(folder: Path) -> list[Result]:
     if not folder.is_dir():
         raise ValueError(f"There is no folder {folder}. Give the one that a sweep wrote (hydra.sweep.dir).")
-    paths = sorted(Path(root) for root, _, files in os.walk(folder) if _files.CONFIG in files)
-    configs = {path: config for path in paths if (config := _folder.read_config(path / _files.CONFIG))}
-    if not configs:
+    paths = sorted(Path(root) for root, _, files in os.walk(folder) if storage.CONFIG in files)
+    found = {path: config for path in paths if (config := run_folder.read_config(path / storage.CONFIG))}
+    if not found:
         raise ValueError(f"There are no runs in {folder}. Give the folder that a sweep wrote (hydra.sweep.dir).")
-    short = {axis: _short_names({config[axis]["_target_"] for config in configs.values()}) for axis in _AXES[:2]}
+    short = {axis: _short_names({config[axis]["_target_"] for config in found.values()}) for axis in _AXES[:2]}
     return [
         Result(
             name=path.relative_to(folder).as_posix() if path != folder else path.resolve().name,
@@ -60,16 +60,16 @@ def collect(folder: Path) -> list[Result]:
             byzantine=tuple(counts) if isinstance(counts := config["byzantine"], list) else counts,
             seed=config["seed"],
             settings=_other_settings(config),
-            summary=_folder.read_summary(path) or {},
+            summary=run_folder.read_summary(path) or {},
         )
-        for path, config in configs.items()
+        for path, config in found.items()
     ]
 
 
 def _other_settings(config: dict[str, Any]) -> dict[str, Any]:
-    flat = _settings.flatten({key: value for key, value in config.items() if key not in _AXES})
+    flat = configs.flatten({key: value for key, value in config.items() if key not in _AXES})
     return {
-        key.removesuffix("._target_"): v for key, v in flat.items() if key not in _settings.INCIDENTAL and v is not None
+        key.removesuffix("._target_"): v for key, v in flat.items() if key not in configs.INCIDENTAL and v is not None
     }
 
 
@@ -89,6 +89,6 @@ def _label(settings: dict[str, Any], names: dict[str, str], module: Any) -> str:
     built_in = getattr(module, name, None) if package == module.__name__ else None
     defaults = {key: p.default for key, p in inspect.signature(built_in).parameters.items()} if built_in else {}
     shown = [
-        f"{k}={v}" for k, v in sorted(settings.items()) if k != "_target_" and not _settings.same(v, defaults.get(k))
+        f"{k}={v}" for k, v in sorted(settings.items()) if k != "_target_" and not configs.same(v, defaults.get(k))
     ]
     return names[target] + f"({', '.join(shown)})" * bool(shown)

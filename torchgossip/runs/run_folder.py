@@ -10,8 +10,8 @@ import numpy as np
 import yaml
 from filelock import FileLock, Timeout
 
-from torchgossip.runs import _checkpoints, _files, _metrics
-from torchgossip.runs._metrics import Row
+from torchgossip.runs import checkpoints, metric_log, storage
+from torchgossip.runs.metric_log import Row
 
 
 class RunFolder(ExitStack):
@@ -23,7 +23,7 @@ class RunFolder(ExitStack):
         self.rows: list[Row] = []
         path.mkdir(parents=True, exist_ok=True)
         try:
-            self.enter_context(FileLock(path / _files.LOCK).acquire(blocking=False))
+            self.enter_context(FileLock(path / storage.LOCK).acquire(blocking=False))
         except Timeout:
             raise ValueError(
                 f"Another process is running in {path}. Wait for it, or choose another hydra.run.dir."
@@ -32,9 +32,9 @@ class RunFolder(ExitStack):
 
     def _leave_no_trace(self) -> None:
         """Of a launch that was refused in a new folder."""
-        if [path.name for path in self.path.iterdir()] == [_files.LOCK]:
+        if [path.name for path in self.path.iterdir()] == [storage.LOCK]:
             with suppress(OSError):
-                (self.path / _files.LOCK).unlink()
+                (self.path / storage.LOCK).unlink()
 
     def begin(
         self,
@@ -48,29 +48,29 @@ class RunFolder(ExitStack):
         from torchgossip.runs._tensorboard import Board  # slow to import, and a refused run needs none
 
         self._config, self._columns = config, columns
-        (self.path / _files.SUMMARY).unlink(missing_ok=True)
-        _files.write_text(self.path / _files.CONFIG, yaml.safe_dump(config, sort_keys=False))
+        (self.path / storage.SUMMARY).unlink(missing_ok=True)
+        storage.write_text(self.path / storage.CONFIG, yaml.safe_dump(config, sort_keys=False))
         self.rows = list(rows)
-        _files.write_text(self.path / _files.METRICS, _metrics.csv_text([columns, *map(self._cells, rows)]))
-        self._csv = self.enter_context((self.path / _files.METRICS).open("ab", buffering=0))
-        self._board = Board(self.path / _files.TENSORBOARD, config, scores, picture)
+        storage.write_text(self.path / storage.METRICS, metric_log.csv_text([columns, *map(self._cells, rows)]))
+        self._csv = self.enter_context((self.path / storage.METRICS).open("ab", buffering=0))
+        self._board = Board(self.path / storage.TENSORBOARD, config, scores, picture)
         self.callback(self._board.close)
         for row in rows:
             self._board.log(row)
 
     def log(self, row: Row) -> None:
         self.rows.append(row)
-        self._csv.write(_metrics.csv_text([self._cells(row)]).encode())
+        self._csv.write(metric_log.csv_text([self._cells(row)]).encode())
         self._board.log(row)
 
     def save(self, round: int, state: dict[str, Any], fingerprints: dict[str, str]) -> None:
         checkpoint = {"round": round, "config": self._config, "fingerprints": fingerprints, "state": state}
-        _checkpoints.save(self.path, checkpoint | {"metrics": _metrics.pack(self._columns, self.rows)})
+        checkpoints.save(self.path, checkpoint | {"metrics": metric_log.pack(self._columns, self.rows)})
 
     def finish(self, summary: dict[str, Any]) -> None:
         self._board.close()  # a summary promises that the logs are whole
         strict = {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in summary.items()}
-        _files.write_text(self.path / _files.SUMMARY, json.dumps(strict, indent=2, allow_nan=False) + "\n")
+        storage.write_text(self.path / storage.SUMMARY, json.dumps(strict, indent=2, allow_nan=False) + "\n")
 
     def _cells(self, row: Row) -> list[float]:
         return [row.get(column, math.nan) for column in self._columns]
@@ -87,7 +87,7 @@ def read_config(path: Path) -> dict[str, Any] | None:
 
 def read_summary(folder: Path) -> dict[str, Any] | None:
     try:
-        summary = json.loads((folder / _files.SUMMARY).read_bytes())
+        summary = json.loads((folder / storage.SUMMARY).read_bytes())
     except (FileNotFoundError, ValueError):
         return None
     return summary if isinstance(summary, dict) and {"status", "round"} <= summary.keys() else None
