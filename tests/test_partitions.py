@@ -46,6 +46,29 @@ def test_label_shards_limit_the_classes():
     assert histograms(partitions.label_shards(labelled(*[20] * 10), 10, 2), 10).count_nonzero(1).max() == 2
 
 
+@pytest.mark.parametrize(
+    ("nodes", "groups", "held"),
+    [
+        (4, 2, ["012", "012", "34", "34"]),
+        (4, 3, ["01", "01", "23", "4"]),
+        (2, 1, ["01234", "01234"]),
+    ],
+)
+def test_label_groups_hold_disjoint_classes(nodes, groups, held):
+    shards = partitions.label_groups(labelled(*[30] * 5), nodes, groups)
+    assert ["".join(str(c) for c in range(5) if row[c]) for row in histograms(shards, 5)] == held
+    assert sorted(i for shard in shards for i in shard.indices) == list(range(150))
+    assert len(shards[0]) - len(shards[1]) in (0, 1)
+    assert shards[0].indices != partitions.label_groups(labelled(*[30] * 5), nodes, groups, seed=1)[0].indices
+
+
+def test_label_groups_refuse_to_leave_a_node_empty():
+    with pytest.raises(ValueError, match="Lower groups"):
+        partitions.label_groups(labelled(9, 9), 4, groups=3)
+    with pytest.raises(ValueError, match="nodes 2 to 3 have only 1"):
+        partitions.label_groups(labelled(9, 1), 4)
+
+
 def test_labels_are_read_from_any_dataset():
     data = labelled(30, 30)
     assert partitions.dirichlet([data[i] for i in range(60)], 4)[0].indices == partitions.dirichlet(data, 4)[0].indices

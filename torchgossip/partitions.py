@@ -9,7 +9,7 @@ from torch.utils.data import Dataset, Subset
 from torchgossip.data.inspection import length, targets
 from torchgossip.support import checks, seeds
 
-__all__ = ["dirichlet", "iid", "label_shards"]
+__all__ = ["dirichlet", "iid", "label_groups", "label_shards"]
 
 
 def iid(dataset: Dataset[Any], nodes: int, seed: int = 0) -> list[Subset[Any]]:
@@ -50,6 +50,32 @@ def label_shards(dataset: Dataset[Any], nodes: int, shards_per_node: int = 2, se
     parts = np.array_split(order[_labels(dataset)[order].argsort(kind="stable")], pieces)
     hands = rng.permutation(pieces).reshape(nodes, -1)
     return _subsets(dataset, [np.concatenate([parts[i] for i in hand]) for hand in hands])
+
+
+def label_groups(dataset: Dataset[Any], nodes: int, groups: int = 2, seed: int = 0) -> list[Subset[Any]]:
+    """Consecutive groups of nodes hold disjoint groups of consecutive classes, dealt at random within a group.
+
+    With ten classes and 20 nodes, nodes 0 to 9 share classes 0 to 4. Where a count does not divide, the first
+    groups get one more.
+    """
+    _, order = _shuffled(dataset, nodes, seed)
+    labels = _labels(dataset)[order]
+    classes = np.unique(labels)
+    if checks.count("groups", groups, 1) > min(nodes, len(classes)):
+        raise ValueError(
+            f"{groups} groups each need a node and a class, but there are {nodes} nodes and {len(classes)} classes. "
+            "Lower groups."
+        )
+    shards = []
+    for members, held in zip(np.array_split(range(nodes), groups), np.array_split(classes, groups), strict=True):
+        rows = order[np.isin(labels, held)]
+        if len(rows) < len(members):
+            raise ValueError(
+                f"The classes of nodes {members[0]} to {members[-1]} have only {len(rows)} samples. "
+                "Use fewer groups, fewer nodes or more data."
+            )
+        shards += np.array_split(rows, len(members))
+    return _subsets(dataset, shards)
 
 
 def _shuffled(dataset: Dataset[Any], nodes: int, seed: int) -> tuple[np.random.Generator, np.ndarray]:

@@ -1,0 +1,2 @@
+_target_: torchgossip.partitions.label_groups
+groups: 2
