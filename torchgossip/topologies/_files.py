@@ -1,9 +1,7 @@
 """Graphs from users' files."""
 
-import codecs
 import os
 import re
-import unicodedata
 import warnings
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
@@ -11,15 +9,9 @@ from xml.etree.ElementTree import ParseError
 import networkx as nx
 
 from torchgossip.support import checks
+from torchgossip.support.text import decode
 from torchgossip.topologies._edge_list import parse_edge_list
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _DECLARATION = r"\s*<\?xml[^>]*>"
 
 
@@ -43,7 +35,7 @@ def file(
     if header is not None:
         checks.flag("header", header)
     try:
-        graph = _parse(_decode(path.read_bytes(), encoding), path.suffix.lower(), header)
+        graph = _parse(decode(path.read_bytes(), encoding, "topology.encoding"), path.suffix.lower(), header)
     except (ValueError, LookupError, ParseError, nx.NetworkXError) as error:
         raise ValueError(f"Cannot read the graph in {path}: {error}") from error
     if graph.is_directed() and not checks.flag("symmetrize", symmetrize):
@@ -58,24 +50,6 @@ def file(
     if loops := [u for u, _ in nx.selfloop_edges(graph)]:
         warnings.warn(f"{path.name}: ignoring the self-loops at {checks.some(loops)}.", stacklevel=2)
     return _simple(graph)
-
-
-def _decode(data: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if not (marked or encoding) and b"\0" in data:  # UTF-16 without a mark has zeros at every other byte
-        marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", data)
-    encoding = marked or encoding or (declared[1].decode() if declared else "utf-8")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"line {line} is not {encoding} text. Save it as UTF-8, or name its encoding "
-            "(topology.encoding=cp1252, for example)."
-        ) from error
-    text = re.sub("[\ufeff\u200b]", "", text).rstrip("\x1a")
-    return unicodedata.normalize("NFC", re.sub("\r+\n?", "\n", text))
 
 
 def _parse(text: str, suffix: str, header: bool | None) -> nx.Graph:
