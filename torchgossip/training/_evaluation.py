@@ -84,7 +84,7 @@ def _hits(output: Any, target: Any, loss: Criterion) -> float:
         return math.nan
     # The classes come second for cross_entropy, and last in sequence models.
     is_standard = loss in (F.cross_entropy, F.nll_loss) or isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss)
-    is_standard |= getattr(loss, "func", loss) in (losses.auto, losses.cross_entropy)
+    is_standard |= getattr(loss, "func", loss) in (losses.auto, losses.cross_entropy, losses.logit_adjusted)
     axes = [
         axis
         for axis in {1, 1 if is_standard else output.ndim - 1}

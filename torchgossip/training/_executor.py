@@ -28,6 +28,12 @@ class Recipe:
     scheduler: MakeScheduler | None
     max_grad_norm: float | None
     seed: int
+    frequencies: Tensor | None = None  # [own nodes, classes], for `logit_adjusted`
+
+    def training_loss(self, output: Any, target: Any, frequencies: Tensor | None) -> Tensor:
+        """`loss`, adjusted to one node's row of `frequencies` if there are any."""
+        loss: Any = self.loss
+        return loss(output, target) if frequencies is None else loss(output, target, frequencies=frequencies)
 
     def new_optimizer(self, parameters: list[nn.Parameter]) -> Optimizer:
         """With settings of its own: a learning rate given as a tensor would be shared, and decayed by every node."""

@@ -43,11 +43,12 @@ class LoopExecutor(Executor):
     def _train(self, row: int, batch: Batch, seed: int) -> Tensor:
         model, optimizer, homes = self._models[row], self.optimizers[row], self._homes[row]
         inputs, losses = self._prepare(batch[:-1]), []
+        frequencies = None if self.recipe.frequencies is None else self.recipe.frequencies[row]
 
         def closure() -> Any:
             seeds.seed_globals(seed, self.x.device)
             _clear_gradients(homes)
-            loss = self.recipe.loss(model(*inputs), batch[-1])
+            loss = self.recipe.training_loss(model(*inputs), batch[-1], frequencies)
             if loss.requires_grad:
                 loss.backward()
             if self.recipe.max_grad_norm is not None:

@@ -3,7 +3,7 @@
 import random
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,7 @@ def _remedy(error: Exception) -> str:
 
 
 def _vmap_obstacle(recipe: Recipe, batch: Batch, strict: bool) -> str | None:
+    recipe = replace(recipe, frequencies=None if recipe.frequencies is None else recipe.frequencies[[0, 0]])
     trial = VmapExecutor(recipe, layout.flatten(recipe.model).repeat(2, 1), range(2))
     with warnings.catch_warnings():
         if strict:  # vmap warns where it falls back to a loop of its own

@@ -25,6 +25,7 @@ from torchgossip.training._executor import (
     Recipe,
     evaluating,
 )
+from torchgossip.training._frequencies import class_frequencies
 from torchgossip.training._phase import GossipPhase
 from torchgossip.training.batches import Loader, Reader
 
@@ -121,7 +122,8 @@ class Trainer:
         with seeds.seeded(seed, first.device):
             batch = _setup.trial_batch(shards[0], batch_size, self._reader, len(self.nodes))
             template = _setup.template(model, batch, self._ranks)
-            self._recipe = Recipe(template, loss, optimizer, scheduler, max_grad_norm, seed)
+            frequencies = class_frequencies(loss, template, batch, [shards[node] for node in self.nodes])
+            self._recipe = Recipe(template, loss, optimizer, scheduler, max_grad_norm, seed, frequencies)
             stackable = self._count > 1 and _setup.are_stackable(shards, self._reader)
             self._executor = _setup.make_executor(self._recipe, batch, executor, stackable, self.nodes)
         self._loader = Loader(shards, self.nodes, batch_size, seed, self._reader)

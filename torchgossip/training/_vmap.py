@@ -56,15 +56,20 @@ class VmapExecutor(Executor):
         return losses
 
     def backward(self, batch: Batch) -> Tensor:
-        losses, buffers = torch.vmap(self._loss, randomness="different")(self._parameters, self._buffers, batch)
+        frequencies = self.recipe.frequencies
+        mapped = torch.vmap(self._loss, (0, 0, 0, None if frequencies is None else 0), randomness="different")
+        losses, buffers = mapped(self._parameters, self._buffers, batch, frequencies)
         losses.sum().backward()
         self._buffers = {name: buffer.detach().contiguous() for name, buffer in buffers.items()}
         return losses.detach()
 
-    def _loss(self, parameters: dict[str, Tensor], buffers: dict[str, Tensor], batch: Batch) -> Any:
+    def _loss(
+        self, parameters: dict[str, Tensor], buffers: dict[str, Tensor], batch: Batch, frequencies: Tensor | None
+    ) -> Any:
         tensors = parameters | buffers  # functional_call writes here the buffers that the model rebinds
         output = torch.func.functional_call(self._model, tensors, tuple(batch[:-1]))
-        return self.recipe.loss(output, batch[-1]).reshape(()), {name: tensors[name] for name in buffers}
+        loss = self.recipe.training_loss(output, batch[-1], frequencies)
+        return loss.reshape(()), {name: tensors[name] for name in buffers}
 
     def _clip(self, limit: float) -> None:
         gradients = [p.grad for p in self._parameters.values() if p.grad is not None]

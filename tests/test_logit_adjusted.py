@@ -1,0 +1,41 @@
+import copy
+
+import pytest
+import torch
+import torch.nn.functional as F
+from copies import flat
+from samples import assert_close, classification, small_gossip
+from torch import nn
+from torch.utils.data import TensorDataset
+
+import torchgossip as tg
+
+DATA = classification(classes=4, dtype=torch.float64)
+SHARDS = tg.partitions.label_shards(DATA, 4, 1)  # so each node lacks some classes
+
+
+def make(model, shards=SHARDS, **options):
+    return tg.Trainer(model, shards, small_gossip(), loss=tg.losses.logit_adjusted, gossip_steps=0, **options)
+
+
+@pytest.mark.parametrize("executor", ["vmap", "loop"])
+def test_each_node_adjusts_by_its_own_frequencies_and_evaluation_does_not(executor):
+    model = nn.Linear(5, 4).double()
+    trainer = make(model, executor=executor)
+    trainer.fit(2)
+    for node, shard in enumerate(SHARDS):
+        own, (x, y) = copy.deepcopy(model), DATA[shard.indices]
+        optimizer = torch.optim.SGD(own.parameters(), lr=0.1)
+        shares = torch.stack([(y == label).double().mean() for label in range(4)])
+        for step in range(2):
+            rows = trainer.batch_indices(step)[node]
+            optimizer.zero_grad()
+            F.cross_entropy(own(x[rows]) + (0.95 * shares + 0.05 / 4).log(), y[rows]).backward()
+            optimizer.step()
+        assert_close(trainer.parameters[node], flat(own))
+        assert_close(trainer.evaluate(DATA).loss[node], F.cross_entropy(own(DATA[:][0]), DATA[:][1]).detach())
+
+
+def test_a_regression_is_refused():
+    with pytest.raises(ValueError, match="needs classes"):
+        make(nn.Linear(5, 1), [TensorDataset(torch.randn(8, 5), torch.randn(8))] * 4)
