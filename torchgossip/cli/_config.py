@@ -36,18 +36,27 @@ def plain(command: str, composed: DictConfig, context: HydraConf) -> Config:
         if not isinstance(config.get(group), dict) or "_target_" not in config[group]:
             raise ValueError(f"{group} needs a _target_. Choose an option with {group}=…; --help lists them.")
         option = _packaged(f"{group}/{context.runtime.choices.get(group)}")
-        inherited = {k for k, v in option.items() if configs.same(raw[group].get(k), v) and f"{group}.{k}" not in named}
-        if option and config[group]["_target_"] != option["_target_"]:
-            if context.mode == RunMode.MULTIRUN and group in (context.sweeper.get("params") or ()):
-                raise ValueError(
-                    f"This experiment sweeps {group}, so {group}._target_ would replace every option. Put the "
-                    f"_target_ in DIR/{group}/mine.yaml, and use --config-dir DIR {group}=mine."
-                )
-            # The option's defaults were meant for another class, so they stay only where this one needs them.
-            unwanted = inherited - _plugins.required(group, config[group]["_target_"])
-            config[group] = {key: value for key, value in config[group].items() if key not in unwanted}
+        replaced = option and config[group]["_target_"] != option["_target_"]
+        if replaced and context.mode == RunMode.MULTIRUN and group in (context.sweeper.get("params") or ()):
+            raise ValueError(
+                f"This experiment sweeps {group}, so {group}._target_ would replace every option. Put the "
+                f"_target_ in DIR/{group}/mine.yaml, and use --config-dir DIR {group}=mine."
+            )
+        config[group] = _without_leftovers(group, config[group], raw[group], option, named)
     _check(command, config)
     return {key: config[key] for key in sorted(config, key=lambda key: isinstance(config[key], dict))}
+
+
+def _without_leftovers(group: str, settings: Config, raw: Any, option: Config, named: set[str]) -> Config:
+    """Under another `_target_`, an option's defaults stay only where that class needs them."""
+    if not option or not isinstance(raw, dict):
+        return settings
+    if settings["_target_"] != option["_target_"]:
+        inherited = {k for k, v in option.items() if configs.same(raw.get(k), v) and f"{group}.{k}" not in named}
+        unwanted = inherited - _plugins.required(group, settings["_target_"])
+        settings = {key: value for key, value in settings.items() if key not in unwanted}
+    wrapped = [key for key in settings if configs.is_option(settings[key]) and configs.is_option(option.get(key))]
+    return settings | {k: _without_leftovers(f"{group}.{k}", settings[k], raw[k], option[k], named) for k in wrapped}
 
 
 def known_keys() -> set[str]:

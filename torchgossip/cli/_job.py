@@ -11,6 +11,7 @@ from torchgossip import Gossip, Network
 from torchgossip.cli import _plugins
 from torchgossip.cli._config import Config
 from torchgossip.rules import GCR, Rule
+from torchgossip.runs import configs
 from torchgossip.runs.metric_log import Row
 from torchgossip.support import spectrum
 
@@ -41,6 +42,7 @@ class Job(ABC):
         )
         self.fingerprints = {"graph": fingerprint(self.network.edges)}
         self._topology = name_of(config["topology"])
+        self._rule = configs.name(config["rule"] | {"_target_": type(self.gossip.rule).__name__})
 
     @property
     @abstractmethod
@@ -71,7 +73,7 @@ class Job(ABC):
         # Δ∞ of a large graph takes seconds and n² memory, which only the GCR has a use for.
         if network.weights == "unit" and (network.num_nodes <= spectrum.DENSE_NODES or isinstance(gossip.rule, GCR)):
             byzantine += f", Δ∞ = {network.delta_inf:.4g}"
-        rule = type(gossip.rule).__name__ + (f", step size {gossip.step_size:.4g}" * isinstance(gossip.rule, Rule))
+        rule = self._rule + (f", step size {gossip.step_size:.4g}" * isinstance(gossip.rule, Rule))
         return {
             "Network": f"{self._topology}: {network.num_nodes:,} nodes, {network.num_edges:,} edges",
             "Byzantine": byzantine,
@@ -86,7 +88,7 @@ def make_network(config: Config) -> Network:
 
 
 def name_of(settings: dict[str, Any]) -> str:
-    return str(settings["_target_"]).rpartition(".")[2]
+    return configs.class_name(str(settings["_target_"]))
 
 
 def span(counts: Tensor) -> str:

@@ -13,13 +13,15 @@ from torchgossip.cli import _process
 from torchgossip.runs import configs
 
 _LONGEST = 120
+# Stored sweeps have the executor in their folders' names, and must find them again.
+_UNNAMED = (configs.INCIDENTAL | {"rounds"}) - {"executor"}
 
 
 def naming(command: str, overrides: list[str]) -> list[str]:
     """Hydra overrides that keep out of the names whatever a resumed run may change."""
     parsed = OverridesParser.create().parse_overrides(overrides)
     fixed = {override.key_or_group for override in parsed if not override.is_sweep_override()}
-    free = sorted(fixed & {*configs.INCIDENTAL, "rounds"})
+    free = sorted(fixed & _UNNAMED)
     telling = [str(o.input_line) for o in parsed if o.key_or_group not in free and not o.is_hydra_override()]
     return [
         f"hydra.job.name={command}-{_digest(' '.join(sorted(telling)))}",

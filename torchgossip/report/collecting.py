@@ -47,16 +47,17 @@ def collect(folder: Path) -> list[Result]:
     if not folder.is_dir():
         raise ValueError(f"There is no folder {folder}. Give the one that a sweep wrote (hydra.sweep.dir).")
     paths = sorted(Path(root) for root, _, files in os.walk(folder) if storage.CONFIG in files)
-    found = {path: config for path in paths if (config := run_folder.read_config(path / storage.CONFIG))}
+    stored = {path: run_folder.read_config(path / storage.CONFIG) for path in paths}
+    found = {path: configs.upgrade(config) for path, config in stored.items() if config}
     if not found:
         raise ValueError(f"There are no runs in {folder}. Give the folder that a sweep wrote (hydra.sweep.dir).")
-    short = {axis: _short_names({config[axis]["_target_"] for config in found.values()}) for axis in _AXES[:2]}
+    short = {axis: _short_names([config[axis] for config in found.values()]) for axis in _AXES[:2]}
     return [
         Result(
             name=path.relative_to(folder).as_posix() if path != folder else path.resolve().name,
             path=path,
-            rule=_label(config["rule"], short["rule"], rules),
-            attack=_label(config["attack"], short["attack"], attacks),
+            rule=_label(config["rule"], short["rule"]),
+            attack=_label(config["attack"], short["attack"]),
             byzantine=tuple(counts) if isinstance(counts := config["byzantine"], list) else counts,
             seed=config["seed"],
             settings=_other_settings(config),
@@ -73,22 +74,30 @@ def _other_settings(config: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _short_names(targets: set[str | None]) -> dict[str, str]:
+def _short_names(options: list[dict[str, Any]]) -> dict[str, str]:
     """The class name, or the whole path where two classes share one."""
-    paths = defaultdict(list)
-    for target in filter(None, targets):
-        paths[target.rpartition(".")[2]].append(target)
+    paths = defaultdict(set)
+    for option in options:
+        for key, target in configs.flatten(option, ".").items():
+            if key.endswith("._target_"):
+                paths[configs.class_name(str(target))].add(str(target))
     return {target: name if len(same) == 1 else target for name, same in paths.items() for target in same}
 
 
-def _label(settings: dict[str, Any], names: dict[str, str], module: Any) -> str:
-    """With the settings that are not defaults. A user's class is never imported, so all of its settings show."""
-    if (target := settings["_target_"]) is None:
-        return NO_ATTACK
-    package, _, name = target.rpartition(".")
-    built_in = getattr(module, name, None) if package == module.__name__ else None
-    defaults = {key: p.default for key, p in inspect.signature(built_in).parameters.items()} if built_in else {}
-    shown = [
-        f"{k}={v}" for k, v in sorted(settings.items()) if k != "_target_" and not configs.same(v, defaults.get(k))
+def _label(option: dict[str, Any], names: dict[str, str]) -> str:
+    return NO_ATTACK if option["_target_"] is None else configs.name(option, names.__getitem__, _chosen)
+
+
+def _chosen(option: dict[str, Any]) -> list[str]:
+    """The settings that are not defaults. A user's class is never imported, so all of its settings show."""
+    package, _, name = str(option["_target_"]).rpartition(".")
+    defaults = {"_target_": option["_target_"]}
+    for group, module in (("rule", rules), ("attack", attacks)):
+        if package == module.__name__ and hasattr(module, name):
+            signature = {key: p.default for key, p in inspect.signature(getattr(module, name)).parameters.items()}
+            defaults = signature | configs.upgrade({group: defaults})[group]
+    return [
+        f"{key}={value}"
+        for key, value in sorted(option.items())
+        if not configs.is_option(value) and not configs.same(value, defaults.get(key))
     ]
-    return names[target] + f"({', '.join(shown)})" * bool(shown)

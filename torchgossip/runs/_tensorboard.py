@@ -1,6 +1,8 @@
 """A run's TensorBoard log."""
 
 import math
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +36,8 @@ class Board:
         settings: dict[str, Any] = {}
         for key, value in configs.flatten(config).items():
             if key.endswith("._target_"):  # the table's columns are too narrow for a whole path
-                key, value = key.removesuffix("._target_"), str(value).rpartition(".")[2]
+                key = key.removesuffix("._target_")
+                value = configs.name(reduce(getitem, key.split("."), config))
             settings[key] = value if isinstance(value, bool | int | float | str) else str(value)
         # add_hparams would open a second run, without the curves.
         for summary in hparams(settings, dict.fromkeys(map(_tag, scores), 0)):

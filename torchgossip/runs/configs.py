@@ -1,32 +1,91 @@
-"""Comparing the configs of runs."""
+"""Comparing and naming the configs of runs, whichever release stored them."""
 
+from collections.abc import Callable
 from typing import Any
+
+Config = dict[str, Any]
 
 # They change how a run is carried out or watched, but not where it ends (beyond rounding).
 INCIDENTAL = frozenset(
     {"device", "threads", "timeout", "eval_every", "eval_batch_size", "log_every", "checkpoint_every"}
-    | {"gossip.kernel", "data.download", "data.lazy"}
+    | {"executor", "compile", "gossip.kernel", "data.download", "data.lazy"}
 )
 
+# Keys that joined a released command or option, with the value that runs had before. A key that was null needs
+# no entry, as a missing key counts as null everywhere.
+_ADDED = {
+    "precision": "float32",
+    "compile": False,
+    "attack.around": "self",
+    "attack.relative": False,
+}
 
-def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+
+def upgrade(config: Config) -> Config:
+    """A copy to compare with others, in which keys that the run's release lacked have the values that it implied."""
+    config = {key: dict(value) if isinstance(value, dict) else value for key, value in config.items()}
+    for dotted, value in _ADDED.items():
+        group, _, key = dotted.rpartition(".")
+        settings = config.get(group) if group else config
+        if isinstance(settings, dict) and _is_built_in(settings.get("_target_")):
+            settings.setdefault(key, value)
+    return config
+
+
+def changes(stored: Config, wanted: Config) -> list[str]:
+    """The settings that affect results and differ, each as a phrase."""
+    return _changes(upgrade(stored), upgrade(wanted), "")
+
+
+def _changes(old: Any, new: Any, key: str) -> list[str]:
+    if key in INCIDENTAL or key == "rounds":
+        return []
+    before, after = ({} if value is None else value for value in (old, new))
+    # Where a whole option was swapped, its own settings need no mention.
+    if isinstance(before, dict) and isinstance(after, dict) and before.get("_target_") == after.get("_target_"):
+        keys = sorted(before.keys() | after.keys(), key=str)
+        return [text for k in keys for text in _changes(before.get(k), after.get(k), f"{key}.{k}".removeprefix("."))]
+    if same(old, new):
+        return []
+    was, now = (name(value, _briefly) if is_option(value) else value for value in (old, new))
+    return [f"{key} was {was} and is now {now}"]
+
+
+def flatten(config: Config, prefix: str = "") -> Config:
     """With dotted keys, as on the command line."""
-    flat: dict[str, Any] = {}
+    flat: Config = {}
     for key, value in config.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat
 
 
-def changes(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    """The settings that affect results and differ, each as a phrase."""
-    old, new = flatten(stored), flatten(wanted)
-    keys = sorted((old.keys() | new.keys()) - INCIDENTAL - {"rounds"})
-    differing = [key for key in keys if not same(old.get(key), new.get(key))]
-    # Where a whole option was swapped, its own settings need no mention.
-    swapped = tuple(key.removesuffix("_target_") for key in differing if key.endswith("._target_"))
-    shown = [key for key in differing if key.endswith("._target_") or not key.startswith(swapped)]
-    return [f"{key.removesuffix('._target_')} was {old.get(key)} and is now {new.get(key)}" for key in shown]
-
-
 def same(a: Any, b: Any) -> bool:
     return a == b or repr(a) == repr(b)  # NaN differs from itself
+
+
+def is_option(value: Any) -> bool:
+    """Whether it is the settings of something to make, such as a rule, or the rule within a rule."""
+    return isinstance(value, dict) and "_target_" in value
+
+
+def class_name(target: str) -> str:
+    return target.rpartition(".")[2]
+
+
+def name(
+    option: Config,
+    spell: Callable[[str], str] = class_name,
+    details: Callable[[Config], list[str]] = lambda option: [],
+) -> str:
+    """Its class with those that it wraps, as in `NNM(GeometricMedian)`. `details` adds arguments to each."""
+    inner = {key: name(value, spell, details) for key, value in sorted(option.items()) if is_option(value)}
+    arguments = [text if len(inner) == 1 else f"{key}={text}" for key, text in inner.items()] + details(option)
+    return spell(str(option["_target_"])) + f"({', '.join(arguments)})" * bool(arguments)
+
+
+def _briefly(target: str) -> str:
+    return class_name(target) if _is_built_in(target) else target
+
+
+def _is_built_in(target: Any) -> bool:
+    return target is None or str(target).startswith(("torchgossip.", "torch.optim."))
