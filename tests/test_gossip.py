@@ -9,7 +9,7 @@ from samples import ATTACKS, RULES, THRESHOLD, Problem, Spy, assert_close, make_
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgossip as tg
-from torchgossip.gossip import _kernels
+from torchgossip.gossip.kernels import _blocks
 
 both_kernels = pytest.mark.parametrize("kernel", ["dense", "sparse"])
 
@@ -45,7 +45,7 @@ def test_float32_round_near_consensus(kernel, clusters, attack):
 def test_blocks_of_columns_change_nothing(kernel, rule, attack, monkeypatch):
     problem = Problem.draw(0, dim=2500, most=1)
     whole, _ = problem.gossip(rule, make_attack(attack), kernel="dense").step(problem.x)
-    monkeypatch.setattr(_kernels, "_CACHED_ELEMENTS", 2**13)
+    monkeypatch.setattr(_blocks, "_CACHED_ELEMENTS", 2**13)
     assert_close(problem.gossip(rule, make_attack(attack), kernel=kernel).step(problem.x)[0], whole, 1e-8)
 
 

@@ -54,6 +54,41 @@ def test_there_is_no_import_cycle():
     assert list(nx.simple_cycles(modules)) == list(nx.simple_cycles(parts)) == []
 
 
+def private_uses(root):
+    """Where a module or an attribute with a leading underscore is used outside the folder that defines it."""
+    trees = {path: ast.parse(path.read_text()) for path in root.rglob("*.py")}
+    defined = {}
+    for path, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef) or isinstance(getattr(node, "ctx", None), ast.Store):
+                name = getattr(node, "name", None) or getattr(node, "attr", None) or getattr(node, "id", None)
+                defined.setdefault(name, set()).add(path.parent)
+
+    def is_private(name):
+        return name.startswith("_") and not name.startswith("__")
+
+    for path, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and is_private(node.attr):
+                if node.attr in defined and path.parent not in defined[node.attr]:
+                    yield f"{path.name}: {node.attr}"
+            elif isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    parts = ".".join(filter(None, [getattr(node, "module", None), alias.name])).split(".")
+                    for i, part in enumerate(parts if parts[0] == root.name else ()):
+                        owner = root.parent.joinpath(*parts[:i])
+                        if is_private(part) and path.parent != (owner if owner.is_dir() else owner.parent):
+                            yield f"{path.name}: {part}"
+
+
+def test_an_underscore_keeps_a_name_in_its_folder(tmp_path):
+    assert list(private_uses(ROOT / "torchgossip")) == []
+    for name, code in {"a/_own.py": "def _step(): ...", "b/nosy.py": "from p.a import _own\n_own._step()"}.items():
+        (tmp_path / "p" / name).parent.mkdir(parents=True)
+        (tmp_path / "p" / name).write_text(code)
+    assert list(private_uses(tmp_path / "p")) == ["nosy.py: _own", "nosy.py: _step"]
+
+
 def test_a_wheel_holds_every_file(tmp_path):
     for name in ("torchgossip", "conf"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))

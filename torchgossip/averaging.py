@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgossip.gossip import Gossip
-from torchgossip.gossip._kernels import shifted_blocks
+from torchgossip.gossip import Gossip, check_vectors
+from torchgossip.gossip.kernels import shifted_blocks
 from torchgossip.support import checks
 
 __all__ = ["AverageResult", "average"]
@@ -66,7 +66,12 @@ class Spread(NamedTuple):
     @classmethod
     def of_inputs(cls, x: Tensor, gossip: Gossip) -> "Spread":
         """Where an averaging problem starts, once its vectors are checked."""
-        gossip._check_inputs(x, None)
+        check_vectors(gossip.network, x)
+        if gossip.attack is not None and gossip.attack.needs_training:
+            raise ValueError(
+                f"{type(gossip.attack).__name__} needs a model and data, which averaging lacks. "
+                "Use it in training (torchgossip train, or tg.Trainer), or choose another attack."
+            )
         if not x.isfinite().all():
             raise ValueError("The vectors to average hold NaN or infinite values. Remove or replace them.")
         return cls.of(x)

@@ -8,7 +8,7 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from torchgossip.support import checks, memory, spectrum
+from torchgossip.support import ambient, checks, memory, spectrum
 
 Counts = int | Sequence[int] | Tensor
 
@@ -32,6 +32,7 @@ class Network:
         byzantine_weights: `[n]`, the weight of one Byzantine edge at each node.
     """
 
+    @ambient.on_host()
     def __init__(self, graph: nx.Graph, byzantine: Counts | Mapping[Hashable, int] = 0, weights: str = "unit") -> None:
         _check_graph(graph)
         self.weights = checks.choice("weights", weights, ("unit", "metropolis"))
@@ -113,6 +114,7 @@ class Network:
         """Δ∞: the most that unit pushes on the Byzantine edges weigh on one honest edge."""
         return self.delta_inf_for(self.byzantine)
 
+    @ambient.on_host()
     def delta_inf_for(self, byzantine: Counts) -> float:
         """Δ∞ of this graph with other Byzantine counts. Values within 1e-9 below 1 are returned as 1."""
         counts = checks.counts("byzantine", byzantine, self.num_nodes)

@@ -1,8 +1,15 @@
 """What Byzantine neighbours send."""
 
-from torchgossip.attacks._base import Attack, View
+from torchgossip.attacks._base import Attack
+from torchgossip.attacks._base import EdgeSum as EdgeSum
+from torchgossip.attacks._base import Outer as Outer
+from torchgossip.attacks._base import fixed_epsilon as fixed_epsilon
+from torchgossip.attacks._base import is_columnwise as is_columnwise
+from torchgossip.attacks._base import is_steady as is_steady
 from torchgossip.attacks._classic import Gaussian, Mimic, NonFinite, SignFlip
 from torchgossip.attacks._paper import ALIE, FOE, Dissensus, Greedy, Spectral
+from torchgossip.attacks._training import Training
+from torchgossip.attacks._view import View
 
 __all__ = [
     "ALIE",
@@ -15,5 +22,6 @@ __all__ = [
     "NonFinite",
     "SignFlip",
     "Spectral",
+    "Training",
     "View",
 ]

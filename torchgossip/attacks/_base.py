@@ -1,68 +1,13 @@
 """The attack interface."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
 
+from torchgossip.attacks._view import View
 from torchgossip.network import Network
-from torchgossip.support import checks, seeds
-
-_NOISE_COLUMNS = 2048
-
-
-@dataclass(frozen=True)
-class View:
-    """What the attackers see of one round: everything. Do not change its tensors in place.
-
-    Attributes:
-        x: `[n, d]`, the honest parameters, or a block of their columns for a `columnwise` attack.
-        first_column: where that block starts.
-        round: how many rounds came before this one. It never resets.
-        seed: the seed of the `Gossip`.
-        state: the attack's own memory, kept for the whole run and in checkpoints.
-    """
-
-    x: Tensor
-    first_column: int
-    network: Network
-    round: int
-    seed: int
-    state: dict[str, Any]
-    _shifted: Tensor  # x − x[0], which is small near consensus and exactly 0 at it
-    _miss: Tensor | None = None  # for Greedy: where each node lands unpushed, less the mean to be computed
-
-    @cached_property
-    def _shifted_mean(self) -> Tensor:
-        return self._shifted.mean(0)
-
-    @cached_property
-    def mean(self) -> Tensor:
-        """`[d]`, over the honest nodes."""
-        return self.x[0] + self._shifted_mean
-
-    @cached_property
-    def std(self) -> Tensor:
-        """`[d]`, over the honest nodes, with divisor `n`."""
-        return (self._shifted.square().mean(0) - self._shifted_mean.square()).clamp_(min=0).sqrt_()
-
-    def noise(self) -> Tensor:
-        """Standard normal noise like `x`, fresh each round, and the same however the columns are split."""
-        nodes, columns = self.x.shape
-        first, skip = divmod(self.first_column, _NOISE_COLUMNS)
-        parts = [
-            # Drawn column by column, so that a shorter draw is the start of a longer one.
-            torch.randn(
-                -(-min(_NOISE_COLUMNS, skip + columns - start) // 16) * 16,
-                nodes,
-                generator=seeds.generator(self.seed, "noise", self.round, first + i),
-            )
-            for i, start in enumerate(range(0, max(1, skip + columns), _NOISE_COLUMNS))
-        ]
-        return torch.cat(parts)[skip : skip + columns].T.to(self.x)
+from torchgossip.support import checks, declarations
 
 
 class Outer(NamedTuple):
@@ -79,33 +24,47 @@ class EdgeSum(NamedTuple):
 
 
 class Attack(ABC):
-    """Each Byzantine neighbour of node `i` declares `x_i + ε_i·a_i`. A subclass gives the direction `a`.
+    """Each Byzantine neighbour of node `i` declares `c_i + ε_i·a_i`. A subclass gives the direction `a`.
 
     Args:
         scale: fixes ε. By default each `ε_i` is the strongest that the rule lets through.
+        around: the centre `c_i`. `"self"` is `x_i`, and `"mean"` the mean of `i` and its honest neighbours.
+            `"best"` takes, node by node, the one that moves `i` farther along `a_i`.
+        relative: read `scale` as the length of `ε_i·a_i`, in units of the median distance from `i` to its honest
+            neighbours. One value then means the same for every model and direction.
 
     Attributes:
-        columnwise: set it if each column of the direction depends on that column of `x` alone.
-            The attack is then given blocks of columns, which is faster and saves traffic.
+        columnwise: each column of the direction depends on that column of `x` alone. The attack is then given
+            blocks of columns, which is faster and saves traffic.
+        steady: the strongest scale changes little between rounds of training, so its search may start from the
+            last answer. Both lapse in a subclass that redefines `direction`.
+        looks_ahead: the direction reads `view.unpushed_error`.
+        needs_training: the direction reads `view.training`, so averaging refuses the attack at once.
+        largest_scale: the most that the search may choose for ε.
     """
 
     scale: float | None = None
+    around: str = "self"
+    relative: bool = False
     columnwise: ClassVar[bool] = False
-    _looks_ahead: ClassVar[bool] = False  # whether `View._miss` is needed
+    steady: ClassVar[bool] = False
+    looks_ahead: ClassVar[bool] = False
+    needs_training: ClassVar[bool] = False
+    largest_scale: float | None = None
 
-    def __init__(self, scale: float | None = None) -> None:
+    def __init__(self, scale: float | None = None, around: str = "self", relative: bool = False) -> None:
         self.scale = None if scale is None else checks.number("scale", scale)
-
-    def __init_subclass__(cls) -> None:
-        if "direction" in vars(cls) and not cls._looks_ahead:  # a parent's promise does not cover a new direction
-            cls.columnwise = vars(cls).get("columnwise", False)
+        if checks.choice("around", around, ("self", "mean", "best")) != "self":
+            self.around = around
+        if checks.flag("relative", relative):
+            self.relative = relative
 
     @abstractmethod
     def direction(self, view: View) -> Tensor | Outer | EdgeSum:
         """`[n, d]`, or `[d]` for one direction at all nodes. A zero direction sends `x_i`."""
 
     def check(self, network: Network) -> None:  # noqa: B027
-        """Refuse, or warn about, a network. Called once, when a `Gossip` is made."""
+        """Refuse, or warn about, a network. Called when a `Gossip` is made, and when it gets another network."""
 
     def _epsilon(self) -> float | None:
         return self.scale
@@ -113,3 +72,18 @@ class Attack(ABC):
     def __repr__(self) -> str:
         settings = (f"{key}={value!r}" for key, value in vars(self).items() if key[0] != "_")
         return f"{type(self).__name__}({', '.join(settings)})"
+
+
+def fixed_epsilon(attack: Attack) -> float | None:
+    """The ε that the attack's `scale` stands for, or None where it is left to the search."""
+    return attack.scale if attack.relative else attack._epsilon()
+
+
+def is_columnwise(attack: Attack) -> bool:
+    """Whether the attack may be given blocks of columns."""
+    return attack.columnwise and declarations.holds(attack, "columnwise", "direction")
+
+
+def is_steady(attack: Attack) -> bool:
+    """Whether the search may start from its last answer."""
+    return attack.steady and declarations.holds(attack, "steady", "direction")

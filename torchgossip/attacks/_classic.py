@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchgossip.attacks._base import Attack, View
+from torchgossip.attacks._base import Attack
+from torchgossip.attacks._view import View
 from torchgossip.network import Network
 from torchgossip.support import checks
 
@@ -14,9 +15,10 @@ class SignFlip(Attack):
     """Sends `−scale·x_i`. With `scale=None` it pushes along `−x_i` as hard as the rule allows."""
 
     columnwise = True
+    steady = True
 
-    def __init__(self, scale: float | None = 1.0) -> None:
-        super().__init__(scale)
+    def __init__(self, scale: float | None = 1.0, around: str = "self", relative: bool = False) -> None:
+        super().__init__(scale, around, relative)
 
     def direction(self, view: View) -> Tensor:
         return -view.x
@@ -29,6 +31,7 @@ class Gaussian(Attack):
     """`a_i` is standard normal noise, fresh for each node and round."""
 
     columnwise = True
+    steady = True
 
     def direction(self, view: View) -> Tensor:
         return view.noise()

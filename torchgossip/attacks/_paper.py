@@ -2,13 +2,15 @@
 
 from torch import Tensor
 
-from torchgossip.attacks._base import Attack, EdgeSum, Outer, View
+from torchgossip.attacks._base import Attack, EdgeSum, Outer
+from torchgossip.attacks._view import View
 
 
 class ALIE(Attack):
     """A Little Is Enough: `a_i` is the coordinate-wise standard deviation of the honest parameters."""
 
     columnwise = True
+    steady = True
 
     def direction(self, view: View) -> Tensor:
         return view.std
@@ -18,9 +20,10 @@ class FOE(Attack):
     """Fall of Empires: `a_i` is `sign` times the honest mean. The paper has +1; −1 pulls models to zero."""
 
     columnwise = True
+    steady = True
 
-    def __init__(self, scale: float | None = None, sign: int = 1) -> None:
-        super().__init__(scale)
+    def __init__(self, scale: float | None = None, sign: int = 1, around: str = "self", relative: bool = False) -> None:
+        super().__init__(scale, around, relative)
         if sign not in (1, -1):
             raise ValueError(f"sign must be 1 or -1, but is {sign!r}. Use scale for the size.")
         self.sign = sign
@@ -33,6 +36,7 @@ class Dissensus(Attack):
     """`a_i = (LX)_i`, which undoes the pull of the honest neighbours."""
 
     columnwise = True
+    steady = True
 
     def direction(self, view: View) -> EdgeSum:
         return EdgeSum(-view.network.edge_weights.repeat(2))
@@ -42,6 +46,7 @@ class Spectral(Attack):
     """Spectral Heterogeneity: `a_i = e_i·Σ_k e_k x_k` for the Fiedler vector `e`, which splits the graph."""
 
     columnwise = True
+    steady = True
 
     def direction(self, view: View) -> Outer:
         fiedler = view.network.fiedler_vector
@@ -55,8 +60,8 @@ class Greedy(Attack):
     """
 
     columnwise = True
-    _looks_ahead = True
+    steady = True
+    looks_ahead = True
 
     def direction(self, view: View) -> Tensor:
-        assert view._miss is not None
-        return view._miss
+        return view.unpushed_error

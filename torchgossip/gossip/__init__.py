@@ -1,10 +1,11 @@
 """One round of robust gossip.
 
-X ──► edge norms ──► attack's norms ──► rule ──► gains ──► mix, add the attack ──► X
-     one pass over X     └────── scalars, O(edges) ──────┘      one pass over X
+measure (one pass over X) ──► attack (scalars) ──► weigh (the rule; scalars) ──► mix (one pass over X)
 """
 
 from torchgossip.gossip._gossip import Gossip
-from torchgossip.gossip._scene import RoundStats
+from torchgossip.gossip._gossip import check_vectors as check_vectors
+from torchgossip.gossip._phase import run_phase as run_phase
+from torchgossip.gossip.mixers import RoundStats
 
 __all__ = ["Gossip", "RoundStats"]

@@ -1,26 +1,24 @@
 """The round, from X to X."""
 
 import copy
-import math
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgossip.attacks import Attack, View
+from torchgossip.attacks import Attack
 from torchgossip.distributed.ranks import Ranks
-from torchgossip.gossip._aim import Aim
-from torchgossip.gossip._by_gains import GainMixer
-from torchgossip.gossip._by_gram import GramMixer, neighbourhood_pairs
-from torchgossip.gossip._by_vectors import VectorMixer
-from torchgossip.gossip._kernels import make_kernel
-from torchgossip.gossip._payloads import FARTHEST, Aimed, Explicit, Payload
-from torchgossip.gossip._scene import Columns, RoundStats, Scene
+from torchgossip.gossip import _placement
+from torchgossip.gossip._links import Links
+from torchgossip.gossip.adversary import Adversary, Notes
+from torchgossip.gossip.host import Host
+from torchgossip.gossip.kernels import make_kernel
+from torchgossip.gossip.measuring import measure
+from torchgossip.gossip.messages import Explicit, Messages
+from torchgossip.gossip.mixers import RoundStats, make_mixer
 from torchgossip.network import Network
-from torchgossip.rules import Edges, Rule, VectorRule
-from torchgossip.rules._geometric import GramRule
-from torchgossip.support import checks, memory, seeds
+from torchgossip.rules import Edges, Rule, VectorRule, runs_on_inner_products
+from torchgossip.support import ambient, checks, memory, seeds
 
 
 class Gossip:
@@ -38,6 +36,7 @@ class Gossip:
 
     Attributes:
         round: how many rounds have run.
+        network: between rounds, it may be replaced by any network on the same nodes.
     """
 
     def __init__(
@@ -51,171 +50,178 @@ class Gossip:
         link_loss: float = 0.0,
         kernel: str = "auto",
     ) -> None:
-        if not isinstance(network, Network):
-            raise TypeError(f"network must be a tg.Network, not {type(network).__name__}. Use tg.Network(graph).")
-        if not isinstance(rule, Rule | VectorRule):
-            raise TypeError(f"rule must be an instance of tg.rules.Rule or VectorRule, like GCR(), not {rule!r}.")
         if not isinstance(attack, Attack | None):
             raise TypeError(f"attack must be None or an instance of tg.attacks.Attack, like ALIE(), not {attack!r}.")
-        self.network, self.rule, self.attack = network, rule, attack
+        self.attack, self.round = attack, 0
         self.seed = checks.count("seed", seed)
         self.link_loss = checks.number("link_loss", link_loss, 0, 1)
-        checks.choice("kernel", kernel, ("auto", "dense", "sparse"))
-        self._assumed = rule._assumed(network)
-        rule.check(network, self.link_loss)
-        if attack is not None:
-            attack.check(network)
-        self.step_size = self._resolve(step_size)
-
-        pairs = network.edges
-        self._mixer: GainMixer | VectorMixer
-        if isinstance(rule, GramRule) and type(rule).aggregate is GramRule.aggregate:
-            pairs = neighbourhood_pairs(network)
-            self._mixer = GramMixer(rule, pairs, network.num_nodes)
-        else:
-            self._mixer = GainMixer(rule) if isinstance(rule, Rule) else VectorMixer(rule)
-        self._kernel = make_kernel(kernel, network, pairs)
-        byzantine_weights = network.byzantine_weights.repeat_interleave(network.byzantine)
-        self._weights = torch.cat([network.edge_weights.repeat(2), byzantine_weights])
+        self._kernel_name = checks.choice("kernel", kernel, ("auto", "dense", "sparse"))
+        self._connect(network, rule, step_size)
 
         memory.warm_allocator()
         self._outputs = memory.Recycler()
-        self.round = 0
-        self._attack_state: dict[str, Any] = {}
+        self._host: Host | None = None  # while a Trainer runs its gossip phase
+        self._device: torch.device | None = None  # of the last round's X
+        self._rule_memory: dict[str, Any] = {}
+        self._attackers = Notes()
+        self._on_cpu: list[bool] = []
         self.reset()
 
-    def reset(self) -> None:
-        """Start a new averaging problem: the GCR's budget is whole again, and `Greedy` takes a new mean."""
-        self._rule_state: dict[str, Any] = {}
-        self._target: Tensor | None = None
-
     def step(self, x: Tensor, messages: Tensor | None = None) -> tuple[Tensor, RoundStats]:
-        """Run one round, and leave `x` as it was.
+        """Run one round, and leave `x` as it was. A `Trainer` calls it too: when sharded, on a block of columns.
 
         Args:
             x: `[n, d]`, a row per node.
             messages: `[|E_b|, d]`, ordered by receiving node. They replace the attack for this round.
         """
-        self._check_inputs(x, messages)
+        if self._host is None or self._host.ranks.size == 1:
+            check_vectors(self.network, x, messages)
+        elif messages is not None:
+            raise ValueError("A sharded run cannot take explicit messages. Write them as an Attack.")
         work = x.detach().to(torch.promote_types(x.dtype, torch.float32)).contiguous()
         out = self._outputs.empty_like(work)
         explicit = None if messages is None else Explicit(messages.detach().to(x.device))
-        stats = self._step(work, out, Columns(Ranks(), x.shape[1]), explicit)
+        stats = self._run(work, out, self._host or Host(Ranks(), x.shape[1]), explicit)
         return out.to(x.dtype), stats
 
-    def state_dict(self) -> dict[str, Any]:
-        state = {"rule": self._rule_state, "attack": self._attack_state, "target": self._target}
-        return {"round": self.round, **copy.deepcopy(state)}
+    def _round(self, x: Tensor, out: Tensor, host: Host, messages: Messages | None) -> RoundStats:
+        """Measure, attack, weigh, mix. Without explicit messages, `out` may be `x`."""
+        adversary = self._adversary(host) if messages is None else None
+        seen = measure(x, host, self._kernel, self._edges, self.seed, adversary.visit if adversary else None)
+        messages = adversary.attack(seen, self._mixer) if adversary else messages or Messages()
+        weighing = self._mixer.weigh(seen, messages)
+        weighing.mix(x, out)
+        return weighing.stats
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        state = copy.deepcopy(state)
-        self.round, self._target = state["round"], state["target"]
-        self._rule_state, self._attack_state = state["rule"], state["attack"]
-
-    @torch.no_grad()
-    def _step(self, x: Tensor, out: Tensor, columns: Columns, explicit: Explicit | None = None) -> RoundStats:
-        """One round on this process's columns. Without explicit messages, `out` may be `x`."""
+    def _run(self, x: Tensor, out: Tensor, host: Host, messages: Messages | None = None) -> RoundStats:
+        """`_round` in full precision, with the global generators seeded for plug-ins that draw from them."""
+        if x.device != self._device:
+            self._follow(x.device)
         if len(x) == 1:
             out.copy_(x)
             stats = RoundStats(clipped_fraction=0.0, byzantine_push=0.0)
         else:
-            with self._plug_in_randomness(x.device):
-                arguments = x, out, columns, explicit
-                stats = self._finite_round(*arguments) or self._guarded_round(*arguments)
+            seed = seeds.derive(self.seed, "plug-ins", self.round)
+            with torch.no_grad(), ambient.exact(x.device), seeds.seeded(seed, x.device):
+                stats = self._round(x, out, host, messages)
         self.round += 1
         return stats
 
-    def _plug_in_randomness(self, device: torch.device) -> AbstractContextManager[None]:
-        """A user's rule or attack may draw from the global generators, and the run must still repeat."""
-        if all(type(part).__module__.startswith("torchgossip.") for part in (self.rule, self.attack or self.rule)):
-            return nullcontext()
-        return seeds.seeded(seeds.derive(self.seed, "plug-ins", self.round), device)
-
-    def _finite_round(
-        self, x: Tensor, out: Tensor, columns: Columns, payload: Payload, lost: Tensor | None = None
-    ) -> RoundStats | None:
-        """The round, or None if the first pass met a non-finite row or overflowed."""
-        attack = self.attack if payload is None and self.network.num_byzantine_edges else None
-        aim = None if attack is None else Aim(attack, x, columns, self._view)
-        geometry = self._kernel.measure(x, columns.ranks, aim.visit if aim and aim.in_first_pass else None)
-        if lost is None and not float(geometry.squared.sum()) < FARTHEST**2:
+    def _adversary(self, host: Host) -> Adversary | None:
+        if self.attack is None or not self.network.num_byzantine_edges:
             return None
-        edges = self._live_edges(geometry.squared[: self.network.num_edges].sqrt(), lost)
-        honest = len(edges.norms) - self.network.num_byzantine_edges
-        scene = Scene(x, columns, self._kernel, geometry, edges, honest)
-        if attack is not None and aim is not None:
-            payload = self._aimed(attack, aim, scene)
-        return self._mixer.apply(scene, payload, out)
+        return Adversary(self.attack, self._attackers, host, self.network, self.round, self.seed)
 
-    def _guarded_round(self, x: Tensor, out: Tensor, columns: Columns, payload: Payload) -> RoundStats:
-        """The round in float64, with stand-ins for the non-finite rows, whose edges count as infinitely long."""
-        clean = x.to(torch.float64, copy=True)
-        lost = columns.ranks.sum((~(clean.abs() < FARTHEST / columns.total)).sum(1)) > 0
-        clean[lost] = clean[~lost].mean(0).nan_to_num()
-        result = torch.empty_like(clean)
-        stats = self._finite_round(clean, result, columns, payload, lost.cpu())
-        assert stats is not None
-        out.copy_(torch.where(lost[:, None], x, result))
-        return stats
-
-    def _live_edges(self, norms: Tensor, lost: Tensor | None) -> Edges:
-        network = self.network
-        if lost is not None:
-            norms = norms.where(~lost[network.edges].any(1), math.inf)
-        norms = torch.cat([norms, norms, norms.new_zeros(network.num_byzantine_edges)])
-        receiver, weights, index = network.receivers, self._weights, torch.arange(len(norms))
-        if self.link_loss > 0:
-            draws = torch.rand(network.num_edges, generator=seeds.generator(self.seed, "links", self.round))
-            live = torch.ones(len(norms), dtype=torch.bool)
-            live[: 2 * network.num_edges] = (draws >= self.link_loss).repeat(2)
-            norms, receiver, weights, index = norms[live], receiver[live], weights[live], index[live]
+    def _edges(self, norms: Tensor) -> Edges:
         return Edges(
-            norms=norms,
-            receiver=receiver,
-            weights=weights,
-            honest=index < 2 * network.num_edges,
-            index=index,
+            **self._links.live(norms, self.link_loss, self.seed, self.round),
             assumed=self._assumed,
-            network=network,
+            network=self.network,
             step_size=self.step_size,
             round=self.round,
             state=self._rule_state,
+            memory=self._rule_memory,
         )
 
-    def _aimed(self, attack: Attack, aim: Aim, scene: Scene) -> Aimed:
-        if attack._looks_ahead:
-            self._target = scene.x.mean(0) if self._target is None else self._target
-            landing = memory.empty_like(scene.x)
-            self._mixer.land(scene, landing)
-            aim.look_ahead(landing.sub_(self._target.to(landing)))
-        direction = aim.direction(scene, self._mixer.folds_edge_sums)
-        if (epsilon := attack._epsilon()) is not None:
-            norms = epsilon * direction.lengths
-        elif (known := self.rule.strongest_norms(scene.edges, scene.huge_norm())) is not None:
-            norms = known
-        else:
-            norms = self._mixer.search(scene, direction)
-        norms = norms.where(direction.lengths > 0, 0)
-        return Aimed(direction, norms.where((norms < FARTHEST) & direction.lengths.isfinite(), math.inf))
+    def reset(self) -> None:
+        """Start a new averaging problem: the GCR's budget is whole again, and `Greedy` takes a new mean."""
+        self._rule_state: dict[str, Any] = {}
+        self._attackers.target = None
 
-    def _view(self, x: Tensor, first_column: int, shifted: Tensor, miss: Tensor | None) -> View:
-        return View(x, first_column, self.network, self.round, self.seed, self._attack_state, shifted, miss)
+    @property
+    def network(self) -> Network:
+        return self._network
 
-    def _resolve(self, step_size: float | str) -> float:
-        if not isinstance(step_size, str):
-            return checks.positive("step_size", step_size)
-        if checks.choice("step_size, unless a number,", step_size, ("auto", "theorem")) == "theorem":
-            return self.network.theorem_step_size(self._assumed)
-        return self.network.step_size()
+    @network.setter
+    def network(self, network: Network) -> None:
+        if isinstance(network, Network) and network is not self._network:
+            _check_change(self._network, network, self.rule)
+        self._connect(network, self.rule, self._current_step())
 
-    def _check_inputs(self, x: Tensor, messages: Tensor | None) -> None:
-        if not isinstance(x, Tensor) or not x.is_floating_point():
-            found = x.dtype if isinstance(x, Tensor) else type(x).__name__
-            raise TypeError(f"x must be a floating-point tensor, not {found}. Use torch.as_tensor(x).float().")
-        if x.ndim != 2 or len(x) != self.network.num_nodes or x.shape[1] == 0:
-            raise ValueError(f"x must be [{self.network.num_nodes}, d], a row per node, but is {list(x.shape)}.")
-        if not isinstance(messages, Tensor | None):
-            raise TypeError(f"messages must be a tensor, not {type(messages).__name__}.")
-        wanted = [self.network.num_byzantine_edges, x.shape[1]]
-        if messages is not None and list(messages.shape) != wanted:
-            raise ValueError(f"messages must be {wanted}, a row per Byzantine edge, but is {list(messages.shape)}.")
+    @property
+    def rule(self) -> Rule | VectorRule:
+        return self._rule
+
+    @rule.setter
+    def rule(self, rule: Rule | VectorRule) -> None:
+        self._connect(self.network, rule, self._current_step())
+
+    def _current_step(self) -> float | str:
+        """A named step size follows the network, unless a number has been assigned since."""
+        return self._given_step if self.step_size == self._resolved_step else self.step_size
+
+    def _connect(self, network: Network, rule: Rule | VectorRule, step_size: float | str) -> None:
+        """Make all that follows from the network and the rule. After a refusal, nothing has changed."""
+        if not isinstance(network, Network):
+            raise TypeError(f"network must be a tg.Network, not {type(network).__name__}. Use tg.Network(graph).")
+        if not isinstance(rule, Rule | VectorRule):
+            raise TypeError(f"rule must be an instance of tg.rules.Rule or VectorRule, like GCR(), not {rule!r}.")
+        with ambient.on_host():
+            assumed = rule.assumed_counts(network)
+            rule.check(network, self.link_loss)
+            if self.attack is not None:
+                self.attack.check(network)
+            resolved = _resolve(step_size, network, assumed)
+            mixer = make_mixer(rule, network)
+            self._kernel, self._links = make_kernel(self._kernel_name, network, mixer.pairs), Links(network)
+        self._network, self._rule, self._assumed, self._mixer = network, rule, assumed, mixer
+        self._given_step, self._resolved_step, self.step_size = step_size, resolved, resolved
+
+    def state_dict(self) -> dict[str, Any]:
+        attackers = self._attackers
+        state = {"rule": self._rule_state, "memory": self._rule_memory}
+        state |= {"attack": attackers.state, "search": attackers.search}
+        on_cpu = self._on_cpu if self._device is None else _placement.kept_on_cpu(self._with_x(), self._device)
+        return copy.deepcopy({"round": self.round, "target": attackers.target, "on_cpu": on_cpu, **state})
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        state = copy.deepcopy(state)
+        self.round, self._rule_state, self._rule_memory = state["round"], state["rule"], state.get("memory", {})
+        self._attackers = Notes(state["attack"], state.get("search", {}), state["target"])
+        self._device, self._on_cpu = None, state.get("on_cpu", [])
+
+    def _with_x(self) -> list[dict[str, Any]]:
+        """The notes of the plug-ins that see the parameters. The other rules work on the CPU."""
+        sees_x = isinstance(self.rule, VectorRule) and not runs_on_inner_products(self.rule)
+        return [self._attackers.state, *[self._rule_memory] * sees_x]
+
+    def _follow(self, device: torch.device) -> None:
+        notes = self._with_x()
+        on_cpu = self._on_cpu if self._device is None else _placement.kept_on_cpu(notes, self._device)
+        for own, moved in zip(notes, _placement.placed(notes, device, on_cpu), strict=True):
+            own.update(moved)
+        self._device = device
+
+
+def check_vectors(network: Network, x: Tensor, messages: Tensor | None = None) -> None:
+    """Refuse what `Gossip.step` cannot take."""
+    if not isinstance(x, Tensor) or not x.is_floating_point():
+        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"x must be a floating-point tensor, not {found}. Use torch.as_tensor(x).float().")
+    if x.ndim != 2 or len(x) != network.num_nodes or x.shape[1] == 0:
+        raise ValueError(f"x must be [{network.num_nodes}, d], a row per node, but is {list(x.shape)}.")
+    if not isinstance(messages, Tensor | None):
+        raise TypeError(f"messages must be a tensor, not {type(messages).__name__}.")
+    wanted = [network.num_byzantine_edges, x.shape[1]]
+    if messages is not None and list(messages.shape) != wanted:
+        raise ValueError(f"messages must be {wanted}, a row per Byzantine edge, but is {list(messages.shape)}.")
+
+
+def _check_change(old: Network, new: Network, rule: Rule | VectorRule) -> None:
+    if new.nodes != old.nodes:
+        odd = [label for label in [*old.nodes, *new.nodes] if (label in old.nodes) != (label in new.nodes)]
+        difference = f"{checks.some(odd)} are in only one" if odd else "their order differs"
+        raise ValueError(f"A new network must have the same nodes as the old one, but {difference}. Make a new Gossip.")
+    if not rule.follows_network:
+        raise ValueError(
+            f"This {type(rule).__name__} is tied to the edges of one network, and cannot follow a change. "
+            "Use a rule without settings per edge, or make a new Gossip."
+        )
+
+
+def _resolve(step_size: float | str, network: Network, assumed: Tensor) -> float:
+    if not isinstance(step_size, str):
+        return checks.positive("step_size", step_size)
+    if checks.choice("step_size, unless a number,", step_size, ("auto", "theorem")) == "theorem":
+        return network.theorem_step_size(assumed)
+    return network.step_size()

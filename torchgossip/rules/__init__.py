@@ -1,25 +1,38 @@
 """Robust layers: how a node weighs what its neighbours send.
 
-A `Rule` turns edge norms into gains. A `VectorRule` aggregates the vectors themselves.
+A `Rule` turns edge norms into gains. A `VectorRule` aggregates the vectors themselves, and a `GramRule`
+does so from their inner products.
 """
 
-from torchgossip.rules._base import ClippingRule, Rule, VectorRule, clip_gains
+from torchgossip.rules._base import known_strongest_norms as known_strongest_norms
 from torchgossip.rules._baselines import Isolated, Oracle, Plain
 from torchgossip.rules._clipping import ClippedGossip, EdgeClipping, LocalClipping
+from torchgossip.rules._context import Context
 from torchgossip.rules._coordinatewise import Median, TrimmedMean
+from torchgossip.rules._edges import JUST_BELOW as JUST_BELOW
 from torchgossip.rules._edges import Edges
+from torchgossip.rules._gains import ClippingRule, Rule, clip_gains
+from torchgossip.rules._gains import checked_gains as checked_gains
+from torchgossip.rules._gains import trusts_non_finite as trusts_non_finite
 from torchgossip.rules._gcr import GCR
 from torchgossip.rules._geometric import IOS, GeometricMedian, Krum
 from torchgossip.rules._trimming import Trimming
+from torchgossip.rules._vectors import GramRule, VectorRule
+from torchgossip.rules._vectors import checked_aggregate as checked_aggregate
+from torchgossip.rules._vectors import checked_coefficients as checked_coefficients
+from torchgossip.rules._vectors import is_coordinatewise as is_coordinatewise
+from torchgossip.rules._vectors import runs_on_inner_products as runs_on_inner_products
 
 __all__ = [
     "GCR",
     "IOS",
     "ClippedGossip",
     "ClippingRule",
+    "Context",
     "EdgeClipping",
     "Edges",
     "GeometricMedian",
+    "GramRule",
     "Isolated",
     "Krum",
     "LocalClipping",

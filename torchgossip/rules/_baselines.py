@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from torchgossip.rules._base import Rule
 from torchgossip.rules._edges import Edges
+from torchgossip.rules._gains import Rule
 
 
 class Plain(Rule):
     """Ordinary gossip. It trusts every message, even a NaN."""
 
-    _huge_is_strongest = True
-    _drops_non_finite = False
+    huge_is_strongest = True
+    drops_non_finite = False
 
     def gains(self, edges: Edges) -> Tensor:
         return torch.ones_like(edges.norms)
@@ -20,7 +20,7 @@ class Plain(Rule):
 class Isolated(Rule):
     """No communication: each node keeps what it has."""
 
-    _huge_is_strongest = True
+    huge_is_strongest = True
 
     def gains(self, edges: Edges) -> Tensor:
         return torch.zeros_like(edges.norms)
@@ -29,7 +29,9 @@ class Isolated(Rule):
 class Oracle(Rule):
     """Gossip on the honest graph, as if the Byzantine edges were known."""
 
-    _huge_is_strongest = True
+    huge_is_strongest = True
+    local = False
+    why_not_local = "it needs to know who is honest"
 
     def gains(self, edges: Edges) -> Tensor:
         return edges.honest

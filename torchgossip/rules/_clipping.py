@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchgossip.network import Counts, Network
-from torchgossip.rules._base import ClippingRule
 from torchgossip.rules._edges import WEIGHT_TOLERANCE, Edges
+from torchgossip.rules._gains import ClippingRule
 from torchgossip.support import checks
 
 Thresholds = float | Sequence[float] | Tensor
@@ -23,7 +23,7 @@ class EdgeClipping(ClippingRule):
         decay: multiplies the thresholds by `decay ** round`.
     """
 
-    _huge_is_strongest = True
+    huge_is_strongest = True
 
     def __init__(
         self,
@@ -34,6 +34,11 @@ class EdgeClipping(ClippingRule):
         super().__init__(assumed_byzantine)
         self.threshold = threshold if callable(threshold) else _validated(threshold)
         self.decay = checks.number("decay", decay, 0, 1)
+
+    @property
+    def follows_network(self) -> bool:  # type: ignore[override]
+        """A list of thresholds belongs to the edges of one graph."""
+        return callable(self.threshold) or self.threshold.ndim == 0
 
     def check(self, network: Network, link_loss: float) -> None:
         if not callable(self.threshold):
@@ -74,7 +79,7 @@ class LocalClipping(ClippingRule):
     A node with `b = 0` does not clip, and one with fewer than `2b` edges stays where it is.
     """
 
-    _huge_is_strongest = True
+    huge_is_strongest = True
 
     def thresholds(self, edges: Edges) -> Tensor:
         budget = edges.at_receiver(2 * edges.assumed_weight)
@@ -89,7 +94,7 @@ class ClippedGossip(ClippingRule):
     A node with `b = 0` does not clip, and one with at most `b` edges stays where it is.
     """
 
-    _huge_is_strongest = True
+    huge_is_strongest = True
 
     def thresholds(self, edges: Edges) -> Tensor:
         near = edges.rank >= edges.at_receiver(edges.assumed)

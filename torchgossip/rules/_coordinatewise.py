@@ -9,14 +9,14 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchgossip.rules._base import VectorRule
+from torchgossip.rules._vectors import VectorRule
 
 
 class Median(VectorRule):
     """The coordinate-wise median. Of an even number of values, the two middle ones are averaged."""
 
     coordinatewise = True
-    _huge_is_strongest = True
+    huge_is_strongest = True
 
     def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int) -> Tensor:
         return _middle_mean(vectors, cut=(vectors.shape[1] - 1) // 2)
@@ -29,7 +29,7 @@ class TrimmedMean(VectorRule):
     """The coordinate-wise mean without the `b` smallest and the `b` largest values."""
 
     coordinatewise = True
-    _huge_is_strongest = True
+    huge_is_strongest = True
 
     def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int) -> Tensor:
         return _middle_mean(vectors, cut=byzantine)

@@ -1,7 +1,7 @@
 """What a rule sees of one round."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -30,7 +30,9 @@ class Edges:
         assumed: `[n]`, how many Byzantine neighbours each node assumes.
         step_size: η.
         round: how many rounds came before this one. It never resets.
-        state: the rule's own memory, cleared by `Gossip.reset()` and kept in checkpoints.
+        state: the rule's notes on one averaging problem. `Gossip.reset()` clears them, as training does each round.
+        memory: the rule's notes for the whole run. Both are kept in checkpoints, and when an attack tries
+            messages out, the rule is given copies.
     """
 
     norms: Tensor
@@ -43,6 +45,17 @@ class Edges:
     step_size: float
     round: int
     state: dict[str, Any]
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def sender(self) -> Tensor:
+        """The row `j` that sends the message, or `n + k` for the receiver's k-th Byzantine neighbour.
+
+        With `receiver`, it names an edge for the whole run, whichever links are down or replaced.
+        """
+        counts = self.network.byzantine
+        places = torch.arange(self.network.num_byzantine_edges) - (counts.cumsum(0) - counts).repeat_interleave(counts)
+        return torch.cat([self.network.senders, self.network.num_nodes + places])[self.index]
 
     @property
     def assumed_weight(self) -> Tensor:

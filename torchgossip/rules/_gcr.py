@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchgossip.network import Counts, Network
-from torchgossip.rules._base import ClippingRule
 from torchgossip.rules._edges import Edges
+from torchgossip.rules._gains import ClippingRule
 from torchgossip.support import checks
 
 
@@ -31,7 +31,9 @@ class GCR(ClippingRule):
         simplified: use the appendix's stricter condition `κ ≥ Δ∞·|E_h| + η·|E_b|²/n·(spent + τ)/τ`.
     """
 
-    _huge_is_strongest = True
+    huge_is_strongest = True
+    local = False
+    why_not_local = "it needs one threshold that the whole network agrees on"
 
     def __init__(self, assumed_byzantine: Counts | None = None, oracle: bool = False, simplified: bool = False) -> None:
         super().__init__(assumed_byzantine)
@@ -49,12 +51,12 @@ class GCR(ClippingRule):
                 "The GCR needs a fixed graph: its Δ∞ does not hold when links are lost. "
                 "Use link_loss=0, or a local rule such as LocalClipping."
             )
-        if (delta := network.delta_inf_for(self._assumed(network))) >= 1:
+        if (delta := network.delta_inf_for(self.assumed_counts(network))) >= 1:
             warnings.warn(
                 f"Δ∞ = {delta:.4g} ≥ 1, so the GCR will never communicate. This graph tolerates "
                 f"{network.tolerated_byzantine} Byzantine neighbours per node. "
                 "Use a better connected graph, or a local rule such as LocalClipping.",
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def thresholds(self, edges: Edges) -> Tensor:

@@ -1,27 +1,13 @@
 """Rules whose result is a weighted mean, with weights that depend on distances alone."""
 
 import math
-from abc import abstractmethod
 
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchgossip.network import Counts
-from torchgossip.rules._base import VectorRule
+from torchgossip.rules._vectors import GramRule
 from torchgossip.support import checks
-
-
-class GramRule(VectorRule):
-    """A vector rule that needs only inner products, so it runs on the same two passes as a gain rule."""
-
-    @abstractmethod
-    def _coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
-        """`[batch, m]`, summing to 1, from `gram[·, j, k] = ⟨v_j − v_0, v_k − v_0⟩` in float64."""
-
-    def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int) -> Tensor:
-        differences = vectors.double() - vectors[:, :1]
-        coefficients = self._coefficients(differences @ differences.mT, weights.double(), byzantine)
-        return (vectors[:, 0] + (coefficients[:, None] @ differences)[:, 0]).to(vectors.dtype)
 
 
 def _squared_distances_to_mean(gram: Tensor, coefficients: Tensor) -> Tensor:
@@ -36,7 +22,7 @@ class IOS(GramRule):
     that mean. The node itself is never dropped, so one with at most `b` neighbours stays where it is.
     """
 
-    def _coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
+    def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
         for _ in range(min(byzantine, weights.shape[1] - 1)):
             distances = _squared_distances_to_mean(gram, weights).where(weights > 0, -math.inf)
             weights = weights.scatter(1, 1 + distances[:, 1:].argmax(1, keepdim=True), 0)
@@ -57,7 +43,7 @@ class GeometricMedian(GramRule):
         self.iterations = checks.count("iterations", iterations, 1)
         self.smoothing = checks.positive("smoothing", smoothing)
 
-    def _coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
+    def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
         # Starting from the mean, a huge message would take many iterations to forget. So start from the
         # node, counting each vector as at least the median distance away.
         squared = gram.diagonal(dim1=1, dim2=2)
@@ -80,7 +66,7 @@ class Krum(GramRule):
     A tie goes to the node itself, and then to the earliest edge.
     """
 
-    def _coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
+    def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
         m = gram.shape[1]
         lengths = gram.diagonal(dim1=1, dim2=2)
         distances = (lengths[:, :, None] + lengths[:, None] - (gram + gram.mT)).clamp(min=0)

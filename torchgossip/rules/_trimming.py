@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchgossip.rules._base import Rule
 from torchgossip.rules._edges import JUST_BELOW, WEIGHT_TOLERANCE, Edges
+from torchgossip.rules._gains import Rule
 
 
 class Trimming(Rule):

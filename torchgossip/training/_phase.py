@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchgossip.averaging import Errors, Spread
 from torchgossip.distributed.ranks import Ranks
-from torchgossip.gossip import Gossip
-from torchgossip.gossip._scene import Columns
+from torchgossip.gossip import Gossip, run_phase
+from torchgossip.gossip.host import Host
 
 
 class GossipPhase:
@@ -20,9 +20,7 @@ class GossipPhase:
         rows = parameters.to(torch.promote_types(parameters.dtype, torch.float32))
         x = self._ranks.to_columns(rows, gossip.network.num_nodes)
         start = Spread.of(x) if measure else None
-        gossip.reset()
-        columns = Columns(self._ranks, rows.shape[1])
-        stats = [vars(gossip._step(x, x, columns)) for _ in range(self._steps)]
+        stats = [vars(s) for s in run_phase(gossip, x, self._steps, Host(self._ranks, rows.shape[1]))]
         errors = Errors() if start is None else Spread.of(x).errors_since(start)
         self._ranks.to_rows(x, rows)
         if rows is not parameters:

@@ -1,0 +1,32 @@
+"""Which directed edges are live in a round."""
+
+import torch
+from torch import Tensor
+
+from torchgossip.network import Network
+from torchgossip.support import seeds
+
+
+class Links:
+    """The fields of `Edges` that follow from the network alone."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, index = network, torch.arange(len(network.receivers))
+        byzantine_weights = network.byzantine_weights.repeat_interleave(network.byzantine)
+        self._all = {
+            "receiver": network.receivers,
+            "weights": torch.cat([network.edge_weights.repeat(2), byzantine_weights]),
+            "honest": index < 2 * network.num_edges,
+            "index": index,
+        }
+
+    def live(self, norms: Tensor, link_loss: float, seed: int, round: int) -> dict[str, Tensor]:
+        """From the norms of `network.edges`. Byzantine edges never fail, and start at norm 0."""
+        network = self._network
+        fields = self._all | {"norms": torch.cat([norms, norms, norms.new_zeros(network.num_byzantine_edges)])}
+        if link_loss == 0:
+            return fields
+        draws = torch.rand(network.num_edges, generator=seeds.generator(seed, "links", round))
+        live = torch.ones(len(network.receivers), dtype=torch.bool)
+        live[: 2 * network.num_edges] = (draws >= link_loss).repeat(2)
+        return {name: values[live] for name, values in fields.items()}

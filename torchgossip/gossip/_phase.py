@@ -1,0 +1,28 @@
+"""Gossip as a `Trainer` runs it."""
+
+from torch import Tensor
+
+from torchgossip.gossip._gossip import Gossip
+from torchgossip.gossip.host import Host
+from torchgossip.gossip.mixers import RoundStats
+
+
+def run_phase(gossip: Gossip, x: Tensor, steps: int, host: Host) -> list[RoundStats]:
+    """A new averaging problem of `steps` rounds, in place on this process's columns `x`."""
+    gossip.reset()
+    gossip._host = host
+    try:
+        return [_step_in_place(gossip, x, host) for _ in range(steps)]
+    finally:
+        gossip._host = None
+
+
+def _step_in_place(gossip: Gossip, x: Tensor, host: Host) -> RoundStats:
+    if getattr(gossip.step, "__func__", None) is _STEP:  # the same result, without a second copy of X
+        return gossip._run(x, x, host)
+    mixed, stats = gossip.step(x)
+    x.copy_(mixed)
+    return stats
+
+
+_STEP = Gossip.step

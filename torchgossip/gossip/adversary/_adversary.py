@@ -1,0 +1,72 @@
+"""The attackers of one round."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from torchgossip.attacks import Attack, View, is_columnwise, is_steady
+from torchgossip.gossip.adversary._asking import DirectionCollector
+from torchgossip.gossip.adversary._scaling import Scaling, strongest_norms
+from torchgossip.gossip.host import Host
+from torchgossip.gossip.kernels import Visitor
+from torchgossip.gossip.measuring import FARTHEST, Measurement
+from torchgossip.gossip.messages import Crafted, Messages
+from torchgossip.gossip.mixers import GainMixer, GramMixer, Mixer
+from torchgossip.network import Network
+from torchgossip.support import memory
+
+
+@dataclass
+class Notes:
+    """What the attackers keep between rounds."""
+
+    state: dict[str, Any] = field(default_factory=dict)  # `View.state`
+    search: dict[str, Tensor] = field(default_factory=dict)  # its last answers
+    target: Tensor | None = None  # the mean that this averaging problem should find
+
+
+class Adversary:
+    """Asks the attack for its direction, and chooses the messages along it.
+
+    Attributes:
+        visit: lets a columnwise attack work on each block of X while the first pass has it in cache.
+    """
+
+    def __init__(self, attack: Attack, notes: Notes, host: Host, network: Network, round: int, seed: int) -> None:
+        self._attack, self._notes, self._host = attack, notes, host
+        training = None if is_columnwise(attack) else host.training
+
+        def view(x: Tensor, first_column: int, shifted: Tensor, error: Tensor | None) -> View:
+            return View(x, first_column, network, round, seed, notes.state, shifted, error, training)
+
+        self._collector = DirectionCollector(attack, host, view)
+        self.visit: Visitor | None = self._collector.visit if self._collector.in_first_pass else None
+
+    def attack(self, seen: Measurement, mixer: Mixer) -> Messages:
+        attack = self._attack
+        error = self._unpushed_error(seen, mixer) if attack.looks_ahead else None
+        # Gains never need the direction itself, unless it must be compared with the way to the mean.
+        direction = self._collector.direction(
+            seen, error, fold=isinstance(mixer, GainMixer) and attack.around == "self"
+        )
+        offsets, centred = Scaling(attack, mixer, direction, self._last_search(mixer)).choose()
+        offsets = offsets.where(direction.lengths > 0, 0)
+        offsets = offsets.where((offsets < FARTHEST) & direction.lengths.isfinite(), math.inf)
+        return Crafted(direction, offsets, centred & (direction.lengths > 0))
+
+    def _last_search(self, mixer: Mixer) -> dict[str, Tensor] | None:
+        """Around the node, a rule that is handed the vectors gets the full search: users' figures rest on it."""
+        is_quick = isinstance(mixer, GramMixer) or self._attack.around != "self"
+        return self._notes.search if is_quick and is_steady(self._attack) and self._host.training else None
+
+    def _unpushed_error(self, seen: Measurement, mixer: Mixer) -> Tensor:
+        if self._notes.target is None:
+            self._notes.target = seen.x.mean(0)
+        if isinstance(mixer, GainMixer):
+            unpushed = mixer.honest_part(seen, strongest_norms(seen, mixer))
+        else:
+            unpushed = mixer.weigh(seen.for_trial(), Messages())
+        unpushed.mix(seen.x, result := memory.empty_like(seen.x))
+        return result.sub_(self._notes.target.to(result))

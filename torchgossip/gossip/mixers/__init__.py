@@ -1,0 +1,17 @@
+"""Steps 3 and 4, weigh and mix, for each kind of rule: gains, inner products and vectors."""
+
+from torchgossip.gossip.mixers._base import Mixer, Probe, RoundStats
+from torchgossip.gossip.mixers._gains import GainMixer
+from torchgossip.gossip.mixers._gram import GramMixer
+from torchgossip.gossip.mixers._vectors import VectorMixer
+from torchgossip.network import Network
+from torchgossip.rules import Rule, VectorRule, runs_on_inner_products
+
+__all__ = ["GainMixer", "GramMixer", "Mixer", "Probe", "RoundStats", "make_mixer"]
+
+
+def make_mixer(rule: Rule | VectorRule, network: Network) -> Mixer:
+    """The fastest that the rule's class and declarations allow."""
+    if isinstance(rule, Rule):
+        return GainMixer(rule, network)
+    return GramMixer(rule, network) if runs_on_inner_products(rule) else VectorMixer(rule, network)

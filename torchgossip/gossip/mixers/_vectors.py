@@ -1,0 +1,75 @@
+"""For a rule that is handed the vectors, a bounded batch at a time."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchgossip.gossip.directions import Direction
+from torchgossip.gossip.kernels import block_elements, column_blocks
+from torchgossip.gossip.measuring import Measurement
+from torchgossip.gossip.messages import Crafted, Messages, mean_of
+from torchgossip.gossip.mixers._base import Aggregates, Mixer, Probe, RoundStats, Weighing
+from torchgossip.gossip.mixers._contexts import Contexts
+from torchgossip.gossip.mixers._neighbourhoods import Batch, Neighbourhoods
+from torchgossip.network import Network
+from torchgossip.rules import VectorRule, checked_aggregate, is_coordinatewise
+
+
+class VectorMixer(Mixer):
+    rule: VectorRule
+
+    def __init__(self, rule: VectorRule, network: Network) -> None:
+        super().__init__(rule, network)
+        self._neighbourhoods = Neighbourhoods(rule)
+
+    def weigh(self, seen: Measurement, messages: Messages) -> Weighing:
+        result = seen.x.clone()
+        fill = self._fill_by_columns if is_coordinatewise(self.rule) else self._fill
+        for group in self._neighbourhoods.of(seen.edges_with(messages.norms(seen))):
+            fill(seen, messages, group, result)
+        return Aggregates(seen, RoundStats(), result)
+
+    def _fill(self, seen: Measurement, messages: Messages, group: Batch, result: Tensor) -> None:
+        for batch in _that_fit(seen, group, seen.host.width):
+            vectors = seen.host.join(batch.vectors(seen, messages))
+            result[batch.nodes] = self._aggregate(vectors, batch, Contexts(seen, batch))[:, seen.host.columns]
+
+    def _fill_by_columns(self, seen: Measurement, messages: Messages, group: Batch, result: Tensor) -> None:
+        width = min(seen.host.width, max(256, 4 * block_elements(seen.x) // group.senders.numel()))
+        for batch in _that_fit(seen, group, width):
+            for columns in column_blocks(seen.x.shape[1], width):
+                result[batch.nodes, columns] = self._aggregate(batch.vectors(seen, messages, columns), batch)
+
+    def probes(self, direction: Direction) -> Iterator[tuple[Tensor, Probe]]:
+        seen = direction.seen
+        unit = Crafted(direction, (direction.lengths > 0).double(), torch.tensor(False))
+        for group in self._neighbourhoods.of(seen.edges):
+            for batch in _that_fit(seen, group, seen.host.width) if group.byzantine else ():
+                vectors = seen.host.join(batch.vectors(seen, Messages()))
+                units = seen.host.join(unit.pushes(batch.nodes, slice(None)))
+                yield batch.nodes, partial(self._probe, batch, Contexts(seen, batch), vectors, units)
+
+    def _probe(
+        self, batch: Batch, contexts: Contexts, vectors: Tensor, units: Tensor, offsets: Tensor, centred: Tensor
+    ) -> Tensor:
+        pushes, own = [], vectors[:, 0]
+        mean = mean_of(vectors[:, : batch.honest].transpose(0, 1)) if centred.any() else own
+        for lengths, from_mean in zip(offsets, centred, strict=True):
+            centres = torch.where(from_mean[:, None].to(own.device), mean, own) if from_mean.any() else own
+            vectors[:, batch.honest :] = (centres + lengths[:, None].to(own) * units)[:, None]
+            pushes.append(((self._aggregate(vectors, batch, contexts, trial=True) - own) * units).sum(1))
+        return torch.stack(pushes).double().cpu()
+
+    def _aggregate(
+        self, vectors: Tensor, batch: Batch, contexts: Contexts | None = None, trial: bool = False
+    ) -> Tensor:
+        context = None
+        if contexts is not None and self.rule.needs_context:
+            context = contexts.make(lambda row, place: vectors[row, place], trial=trial)
+        return checked_aggregate(self.rule, vectors, batch.weights.to(vectors), batch.assumed, context)
+
+
+def _that_fit(seen: Measurement, group: Batch, width: int) -> Iterator[Batch]:
+    return group.split(4 * block_elements(seen.x) // (group.size * width))
