@@ -1,6 +1,7 @@
+import numpy as np
 import pytest
 import torch
-from torch.utils.data import TensorDataset
+from torch.utils.data import Subset, TensorDataset
 
 from torchgossip import partitions
 
@@ -72,6 +73,64 @@ def test_label_groups_refuse_to_leave_a_node_empty():
 def test_labels_are_read_from_any_dataset():
     data = labelled(30, 30)
     assert partitions.dirichlet([data[i] for i in range(60)], 4)[0].indices == partitions.dirichlet(data, 4)[0].indices
+
+
+CLASSES = torch.arange(60) % 3
+ONE_HOT = torch.eye(3)[CLASSES]
+FORMS = {
+    "column": CLASSES[:, None],
+    "from one": (CLASSES + 1).to(torch.uint8),
+    "floats": CLASSES.float(),
+    "text": ["abc"[label] for label in CLASSES],
+    "one-hot": ONE_HOT.bool(),
+    "smoothed": 0.7 * ONE_HOT + 0.1,
+    "multi-label": torch.cat([ONE_HOT, torch.ones(60, 1)], 1),
+    "per-token": torch.stack([torch.full((60,), 3), CLASSES, torch.full((60,), -100)], 1),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("split", [partitions.dirichlet, partitions.label_shards, partitions.label_groups])
+def test_labels_in_any_form_split_as_class_numbers_do(form, split):
+    wanted = [shard.indices for shard in split(TensorDataset(CLASSES), 4)]
+    assert [shard.indices for shard in split([{"x": 0, "label": y} for y in FORMS[form]], 4)] == wanted
+
+
+def test_padding_is_no_class_of_label_groups():
+    labels = torch.tensor([-100, 0, 1] * 4)
+    shards = partitions.label_groups(TensorDataset(labels), 2)
+    assert [sorted(labels[shard.indices].tolist()) for shard in shards] == [[-100] * 2 + [c] * 4 for c in (0, 1)]
+
+
+def sites(sizes, nodes, **options):
+    """The groups on each node, from a subset of a dataset."""
+    data = labelled(sum(sizes.values()))
+    data.groups = np.repeat(list(sizes), list(sizes.values()))
+    subset = Subset(data, range(len(data))[::-1])
+    shards = partitions.by_group(subset, nodes, **options)
+    assert sorted(i for shard in shards for i in shard.indices) == list(range(len(data)))
+    return [sorted({*data.groups[::-1][shard.indices].tolist()}) for shard in shards]
+
+
+@pytest.mark.filterwarnings("error")
+def test_groups_go_to_the_nodes_with_their_names():
+    sizes = {"Lyon": 1, "new york": 5, "007": 3}
+    assert sites(sizes, 3, node_labels=["New_York", 7, "Lyon"]) == [["new york"], ["007"], ["Lyon"]]
+    assert sites({1: 1, 2: 5, 10: 3}, 3) == [[1], [2], [10]]  # in order, though the nodes count from 0
+    with pytest.warns(UserWarning, match="groups 'Lion'.*pair them with 'Lyon'"):
+        assert sites({"Lion": 1, "Berlin": 5}, 2, node_labels=["Lyon", "Berlin"]) == [["Lion"], ["Berlin"]]
+
+
+def test_whole_groups_are_dealt_out_evenly():
+    sizes = dict(zip("abcdef", (6, 3, 3, 2, 2, 2), strict=True))
+    for seed in range(5):
+        held = sites(sizes, 2, seed=seed)
+        assert sorted(held[0] + held[1]) == list(sizes)
+        assert sorted(sum(sizes[name] for name in names) for names in held) == [8, 10]
+    with pytest.raises(ValueError, match="at most 6 nodes"):
+        sites(sizes, 7)
+    with pytest.raises(ValueError, match=r"data\.group"):
+        partitions.by_group(labelled(9), 2)
 
 
 def test_refusals():

@@ -3,3 +3,5 @@ path: ???
 test_fraction: 0.2
 standardise: true
 lazy: null  # above 1 GiB
+group: null  # the array of sites, for partition=by_group
+task: null  # classification or regression; by default, the targets' type decides

@@ -46,6 +46,7 @@ class TrainJob(Job):
         self._trainer = Trainer(model, self._task.shards, self.gossip, process_group=ranks.group, **settings)
         self._task.check(model)
         self.fingerprints["data"] = self._task.fingerprint()
+        self.fingerprints |= self._task.data.fingerprints()
 
         self.scores = ["accuracy_mean", "accuracy_min", "accuracy_mean_model"]
         self.scores += [f"test_loss_{kind}" for kind in ("mean", "max", "mean_model")]

@@ -7,6 +7,7 @@ Each dataset function returns `(train, test)`, with inputs standardised by the t
 from torchgossip.data._builtin import cifar10, cifar100, digits, fashion_mnist, mnist
 from torchgossip.data._images import image_folder
 from torchgossip.data._npz import npz
+from torchgossip.data._table import table
 from torchgossip.data._vectors import gaussian, npy, two_clusters
 from torchgossip.data.preparation import split
 
@@ -21,5 +22,6 @@ __all__ = [
     "npy",
     "npz",
     "split",
+    "table",
     "two_clusters",
 ]

@@ -3,18 +3,18 @@
 import math
 import os
 import struct
-import warnings
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Subset, TensorDataset
 
-from torchgossip.data.preparation import Splits, Standardise, Transformed, split_rows, to_tensor
+from torchgossip.data import _labels
+from torchgossip.data.preparation import PADDING, TASKS, Splits, Standardise, Transformed, split_arrays, to_tensor
 from torchgossip.support import checks, memory
 
 _LAZY_BYTES = 2**30
@@ -26,6 +26,9 @@ def npz(
     test_fraction: float = 0.2,
     standardise: bool = True,
     lazy: bool | None = None,
+    group: str | None = None,
+    task: str | None = None,
+    ignore_index: int = PADDING,
 ) -> Splits:
     """Arrays `x` and `y`, or `x_train`, `y_train`, `x_test` and `y_test`, in upper or lower case.
 
@@ -35,17 +38,23 @@ def npz(
         standardise: turn it off for token numbers and other inputs that must stay as they are.
         lazy: read samples from disk as they are needed, which takes a file from `np.savez`, not
             `np.savez_compressed`. By default, inputs above 1 GiB are read that way.
+        group: the array that names each training sample's site, for `partitions.by_group`.
+        task: classification numbers the distinct targets from 0, whatever their type. regression makes them floats.
+        ignore_index: the label that marks padding. It stays as it is, and is not a class.
     """
     path = Path(path).expanduser()
     if not path.is_file():
         raise ValueError(f"There is no .npz file at {path}. Check the path (data.path).")
+    convert = partial(_labels.convert, task=checks.choice("task", task or "auto", TASKS), padding=ignore_index)
     try:
-        return _load(path, test_fraction, checks.flag("standardise", standardise), lazy)
+        return _load(path, test_fraction, checks.flag("standardise", standardise), lazy, group, convert)
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"Cannot use {path}: {error}") from error
 
 
-def _load(path: Path, test_fraction: float, standardise: bool, lazy: bool | None) -> Splits:
+def _load(
+    path: Path, test_fraction: float, standardise: bool, lazy: bool | None, group: str | None, convert: _labels.Convert
+) -> Splits:
     with zipfile.ZipFile(path) as archive:
         members = {info.filename.lower().removesuffix(".npy"): info for info in archive.infolist()}
         names = next((pairs for pairs in _NAMINGS if all(n in members for pair in pairs for n in pair)), None)
@@ -55,7 +64,8 @@ def _load(path: Path, test_fraction: float, standardise: bool, lazy: bool | None
                 "x_test and y_test."
             )
         inputs = [_inputs(archive, members[x], lazy) for x, _ in names]
-        targets = _targets([np.lib.format.read_array(archive.open(members[y])) for _, y in names])
+        targets, classes = convert([_small(archive, members[y]) for _, y in names])
+        groups = None if group is None else _groups(archive, members, str(group), len(inputs[0]))
     for (x_name, y_name), x, y in zip(names, inputs, targets, strict=True):
         if len(x) != len(y) or len(x) == 0 or x.shape[1:] != inputs[0].shape[1:]:
             raise ValueError(
@@ -65,17 +75,21 @@ def _load(path: Path, test_fraction: float, standardise: bool, lazy: bool | None
         if not y.isfinite().all() or not (isinstance(x, np.memmap) or np.isfinite(x).all()):
             raise ValueError(f"{x_name} or {y_name} holds NaN or infinite values. Remove or replace them.")
 
-    rows = split_rows(len(inputs[0]), test_fraction) if len(names) == 1 else None
+    rows = split_arrays(len(inputs[0]), test_fraction, groups) if len(names) == 1 else None
     transform: Callable[[Tensor], Tensor] = _plain
     if standardise:
-        fitted = np.arange(len(inputs[0])) if rows is None else np.array(rows[0])
+        fitted = np.arange(len(inputs[0])) if rows is None else rows[0]
         stride = math.ceil(inputs[0].size / _SAMPLED) if isinstance(inputs[0], np.memmap) else 1
         transform = Standardise.fit(inputs[0][fitted[::stride]])
     sets: list[Dataset[Any]] = [
         Transformed(x, y, transform) if isinstance(x, np.memmap) else TensorDataset(transform(to_tensor(x)), y)
         for x, y in zip(inputs, targets, strict=True)
     ]
-    return (sets[0], sets[1]) if rows is None else (Subset(sets[0], rows[0]), Subset(sets[0], rows[1]))
+    vars(sets[0]).update(groups=groups)
+    train, test = sets if rows is None else (Subset(sets[0], part.tolist()) for part in rows)
+    for dataset in (train, test) if classes else ():
+        vars(dataset).update(classes=classes)
+    return train, test
 
 
 _NAMINGS = (
@@ -84,6 +98,24 @@ _NAMINGS = (
     (("x", "y"),),
     (("x_train", "y_train"),),
 )
+
+
+def _small(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
+    try:
+        return np.lib.format.read_array(archive.open(info))
+    except ValueError as error:
+        if "allow_pickle" not in str(error):
+            raise
+        raise ValueError(f"{info.filename} holds Python objects. Save text with np.array(…, dtype=str).") from error
+
+
+def _groups(archive: zipfile.ZipFile, members: dict[str, zipfile.ZipInfo], name: str, size: int) -> np.ndarray:
+    member = members.get(f"{name.lower()}_train") or members.get(name.lower())
+    if member is None:
+        raise ValueError(f"it has no array {name!r} (data.group). It holds {checks.some(members)}.")
+    if (groups := _small(archive, member)).shape not in ((size,), (size, 1)):
+        raise ValueError(f"{name} is {list(groups.shape)}, for {size} training samples. Give each sample one group.")
+    return _labels.decoded(groups.ravel())
 
 
 def _inputs(archive: zipfile.ZipFile, info: zipfile.ZipInfo, lazy: bool | None) -> np.ndarray:
@@ -114,26 +146,6 @@ def _map(path: str, info: zipfile.ZipInfo) -> np.ndarray:
         if dtype.hasobject:
             raise ValueError(f"{info.filename} holds Python objects. Save it as an array of numbers.")
         return np.memmap(path, dtype, "r", file.tell(), shape, "F" if fortran else "C")
-
-
-def _targets(arrays: list[np.ndarray]) -> list[Tensor]:
-    arrays = [np.atleast_1d(y[:, 0] if y.shape[1:] == (1,) else y) for y in arrays]
-    if arrays[0].dtype.kind == "f":
-        if arrays[0].ndim == 1 and np.isin(arrays[0], np.arange(-1, 100)).all():
-            warnings.warn(
-                "The targets are whole numbers stored as floats, so this is a regression. "
-                "If they are classes, save them with y.astype(int).",
-                stacklevel=4,
-            )
-        if 100 < np.abs(arrays[0]).mean() < math.inf:
-            warnings.warn(
-                "The targets are large, and training may diverge on them. Scale them to about 1.", stacklevel=4
-            )
-        return [to_tensor(y).float().reshape(len(y), -1) for y in arrays]
-    classes = np.unique(np.concatenate([y.ravel() for y in arrays]))
-    if classes.dtype.kind in "US" or classes.min(initial=0) < 0:  # names, or −1 and 1: number them in order
-        arrays = [np.searchsorted(classes, y) for y in arrays]
-    return [torch.from_numpy(y.astype(np.int64)) for y in arrays]
 
 
 def _plain(x: Tensor) -> Tensor:

@@ -14,6 +14,9 @@ from torchgossip.support import checks, seeds
 
 Splits = tuple[Dataset[Any], Dataset[Any]]
 
+PADDING = -100  # the label that PyTorch's losses ignore
+TASKS = ("auto", "classification", "regression")
+
 
 @dataclass(frozen=True)
 class Standardise:
@@ -62,11 +65,26 @@ def to_tensor(array: np.ndarray) -> Tensor:
 
 
 def split_rows(size: int, test_fraction: float, seed: int = 0) -> tuple[list[int], list[int]]:
+    train, test = split_arrays(size, test_fraction, seed=seed)
+    return train.tolist(), test.tolist()
+
+
+def split_arrays(
+    size: int, test_fraction: float, groups: np.ndarray | None = None, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to train on, and those to test on. A small group keeps one for training, so that its node has data."""
     held_out = max(1, round(size * checks.positive("test_fraction", test_fraction)))
     if held_out >= size:
         raise ValueError(f"test_fraction={test_fraction} leaves none of {size} samples to train on. Lower it.")
     order = np.random.RandomState(seeds.derive(seed, "split") % 2**32).permutation(size)
-    return np.sort(order[held_out:]).tolist(), np.sort(order[:held_out]).tolist()
+    tested = np.zeros(size, bool)
+    tested[order[:held_out]] = True
+    if groups is not None:
+        trained = set(groups[~tested].tolist())
+        spared = {groups[row]: row for row in np.flatnonzero(tested) if groups[row] not in trained}
+        if 2 * len(spared) <= held_out:  # or the groups are hardly more than single rows
+            tested[list(spared.values())] = False
+    return np.flatnonzero(~tested), np.flatnonzero(tested)
 
 
 def split(dataset: Dataset[Any], test_fraction: float = 0.2, seed: int = 0) -> Splits:

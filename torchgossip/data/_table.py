@@ -1,0 +1,59 @@
+"""A table of samples, from a file or a DataFrame."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torchgossip.data.preparation import TASKS, Splits
+from torchgossip.support import checks
+
+Names = str | Sequence[str] | None
+
+
+def table(
+    path: Any,
+    target: str | Sequence[str],
+    group: str | None = None,
+    drop: Names = None,
+    test_fraction: float = 0.2,
+    *,
+    task: str | None = None,
+    categorical: Names = None,
+    numeric: Names = None,
+    missing: Names = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    day_first: bool | None = None,
+) -> Splits:
+    """A row for each sample. Numbers are standardised, categories one-hot and gaps filled, by the training part.
+
+    Both `TensorDataset`s have the attributes `encoder` (for new rows), `classes` (the names of the class numbers),
+    `groups` (each sample's group) and `rows` (each sample's position below the header, from 0).
+
+    Args:
+        path: a CSV, TSV, Parquet or xlsx file, or a DataFrame.
+        target: the column to predict, or several columns of numbers or of yes-or-no labels.
+        group: the column that names each row's site, for `partitions.by_group`. It is not a feature.
+        drop: columns to leave out.
+        test_fraction: the share of rows that is held out.
+        task: classification or regression, for a target of whole numbers.
+        categorical: columns that are categories, whatever they hold.
+        numeric: columns that are numbers. Any text in them counts as a gap.
+        missing: further values that mark a gap, such as -999.
+        separator: between the cells of a text file.
+        decimal: point or comma.
+        encoding: of a text file, such as cp1250.
+        header: the row with the names, from 1. With 0 there is none, and the columns are named 1, 2 and so on.
+        sheet: of a workbook, by name or from 1.
+        day_first: whether 01/02/2024 is in February.
+    """
+    from torchgossip.data import tabular
+
+    roles = tabular.Roles(*map(tabular.listed, (target, group, drop, categorical, numeric)))
+    if not roles.target or len(roles.group) > 1:
+        raise ValueError("Name the column to predict in data.target, and at most one column in data.group.")
+    options = tabular.Options(missing, separator, decimal, encoding, header, sheet, day_first)
+    checks.positive("test_fraction", test_fraction)
+    return tabular.load(path, roles, test_fraction, checks.choice("task", task or "auto", TASKS), options)

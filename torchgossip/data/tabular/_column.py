@@ -1,0 +1,157 @@
+"""One column's cells, read as numbers, dates or text. Each distinct cell is read once."""
+
+import re
+import warnings
+from collections import defaultdict
+from decimal import Decimal
+from functools import cached_property
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from torchgossip.data.tabular import _spelling
+from torchgossip.data.tabular._options import Options
+
+_PROBED = 1000  # distinct cells that decide what a column is
+
+
+class Column:
+    """`cells` has the table's row numbers as its index. `usual` is the decimal mark for a value like 1,234."""
+
+    def __init__(self, name: str, cells: pd.Series, options: Options, usual: str | None) -> None:
+        self.name, self._cells, self._options, self._usual = name, cells, options, usual
+        self.day_first = options.day_first
+
+    def kind(self) -> str:
+        """One of number, date and category. A column of numbers with a few words in it is refused by `numbers`."""
+        if isinstance(self._cells.dtype, pd.CategoricalDtype) or self._cells.dtype.kind == "b":
+            return "category"
+        if self._cells.dtype.kind in "iufmM":
+            return "date" if self._cells.dtype.kind == "M" else "number"
+        probed = [cell for cell in self.texts[1][:_PROBED] if cell.lower() not in _spelling.GAPS]
+        words = [cell for cell in probed if all(_spelling.number(cell, mark) is None for mark in ".,")]
+        count = len(probed) - len(words)
+        if any(re.fullmatch(r"0\d+", cell) for cell in probed) and all(map(str.isdecimal, {*probed} - {*words})):
+            return "category"  # codes, such as 01234
+        if not words or (count > 10 and len(words) <= max(3, count // 10)):
+            return "number"
+        if 2 * sum(map(_spelling.looks_like_date, probed)) > len(probed):
+            if self._dates:
+                return "date"
+            self._warn("looks like dates, but not all are real ones written alike, so it is read as text. Mend them")
+        elif count > len(words):
+            self._warn(
+                f"mixes numbers with text such as {words[0][:40]!r}, so it is read as categories. Name it in "
+                "data.categorical if that is right, or in data.numeric to make gaps of the text"
+            )
+        return "category"
+
+    def is_boolean(self) -> bool:
+        return self._cells.dtype.kind in "bO" and {*self.texts[1][:3]} <= {"True", "False"}
+
+    @cached_property
+    def texts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's index into the distinct texts, and those texts. A gap is the empty text."""
+        merged, texts = pd.factorize(self._spelt)
+        return merged[self._distinct[0]], texts
+
+    def numbers(self, lenient: bool = False) -> np.ndarray:
+        """With NaN for gaps, and if `lenient` also for words."""
+        if self._cells.dtype.kind == "m":
+            return self._cells.dt.total_seconds().to_numpy(float, na_value=np.nan)
+        if self._cells.dtype.kind in "biuf":
+            values = self._cells.to_numpy(float, na_value=np.nan)
+        else:
+            values = self._parsed(lenient)[self._distinct[0]]
+        codes = [_spelling.number(cell, ".") for cell in self._options.missing or ()]
+        if codes := [code for code in codes if code is not None]:
+            values = np.where(np.isin(values, np.array(codes, float)), np.nan, values)
+        if (infinite := np.isinf(values)).any():
+            self._warn(f"is infinite in row {self._cells.index[infinite.argmax()]}. Such values count as gaps")
+            values = np.where(infinite, np.nan, values)
+        return values
+
+    def days(self) -> np.ndarray:
+        """Dates as days since 1970, with NaN for gaps."""
+        if self._cells.dtype.kind == "M":
+            return _spelling.days(self._cells)
+        codes, texts = self.texts
+        values, filled = np.full(len(texts), np.nan), self._filled
+        if filled.any():
+            readings, example = list(self._dates.values()), texts[filled][0]
+            if not readings:
+                raise ValueError(f"column {self.name!r} should hold dates written alike. Write them as 2024-01-31.")
+            if not np.array_equal(readings[0], readings[-1]):
+                raise ValueError(
+                    f"column {self.name!r} holds dates like {example!r}, with either the day or the month first. "
+                    "Set data.day_first to true or false."
+                )
+            values[filled] = readings[0]
+            self.day_first = next(iter(self._dates)) if len(readings) == 1 else self.day_first
+        return values[codes]
+
+    def warn_of_twins(self) -> None:
+        """Of texts that may be one value typed in two ways."""
+        spellings = defaultdict(list)
+        for cell in self.texts[1][: 10 * _PROBED]:
+            spellings[_spelling.loose(cell)].append(cell)
+        if twins := next((cells for cells in spellings.values() if len(cells) > 1), None):
+            self._warn(
+                f"holds both {twins[0]!r} and {twins[1]!r}, which are kept apart. If they are one, spell it one way"
+            )
+
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            codes, cells = pd.factorize(self._cells)
+        except (TypeError, NotImplementedError) as error:
+            raise ValueError(
+                f"column {self.name!r} holds lists or other nested values. Give each a column, or name it in data.drop."
+            ) from error
+        cells = np.asarray(cells, object)
+        return codes, np.append(cells, "") if (codes < 0).any() else cells  # a gap's code is −1
+
+    @cached_property
+    def _spelt(self) -> np.ndarray:
+        texts = np.array([_spelling.text(cell) for cell in self._distinct[1]], object)
+        if self._options.missing:
+            texts[pd.Index(texts).isin([_spelling.text(cell) for cell in self._options.missing])] = ""
+        return texts
+
+    @cached_property
+    def _filled(self) -> np.ndarray:
+        return np.array([cell.lower() not in _spelling.GAPS for cell in self.texts[1]], bool)
+
+    @cached_property
+    def _dates(self) -> dict[bool | None, np.ndarray]:
+        return _spelling.dates(self.texts[1][self._filled].tolist(), self._options.day_first)
+
+    def _parsed(self, lenient: bool) -> np.ndarray:
+        codes, cells = self._distinct
+        written = np.array([not isinstance(cell, float | Real | Decimal) for cell in cells], bool)
+        mark = self._decimal_mark(self._spelt[written])
+        values = cells.copy()
+        values[written] = [_spelling.number(cell, mark) for cell in self._spelt[written]]
+        if not lenient and (word := next((i for i, value in enumerate(values) if value is None), None)) is not None:
+            raise ValueError(
+                f"column {self.name!r} holds numbers, but row {self._cells.index[(codes == word).argmax()]} has "
+                f"{self._spelt[word][:40]!r}. Mend it, name that value in data.missing, or name the column in "
+                "data.numeric (text counts as a gap) or data.categorical."
+            )
+        return values.astype(float)
+
+    def _decimal_mark(self, cells: np.ndarray) -> str:
+        marks = self._options.decimal or _spelling.decimal_marks(cells[: 10 * _PROBED]) or "."
+        if len(marks) == 1 or self._usual:
+            return marks if len(marks) == 1 else str(self._usual)
+        example = next(cell for cell in cells if _spelling.decimal_marks([cell]))
+        if "," not in example and self._options.separator != ";":
+            return "."
+        raise ValueError(
+            f"column {self.name!r} holds {example!r}, whose mark may set off decimals or thousands. "
+            "Set data.decimal to point or comma."
+        )
+
+    def _warn(self, finding: str) -> None:
+        warnings.warn(f"Column {self.name!r} {finding}.", stacklevel=2)

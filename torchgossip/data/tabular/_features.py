@@ -1,0 +1,151 @@
+"""What becomes of a column: one standardised feature, or one feature for each category."""
+
+import re
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchgossip.data.tabular import _spelling
+from torchgossip.data.tabular._column import Column
+
+_MOST_CATEGORIES = 100
+_FEW = 20  # rows or values from which nothing can be told about ids
+_ID = re.compile(r"(?i:(^|[\W_])(u?u?id|key|index)$|^id[\W_])|[a-z]I[dD]$")
+_SERIAL = re.compile(r"(id|no\.?|nr\.?|num|number|code)$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """`(value − mean) / scale`, so that a gap, filled with the mean, is 0. `kind` is number, lenient or date."""
+
+    name: str
+    kind: str
+    mean: float
+    scale: float
+    day_first: bool | None = None
+
+    @classmethod
+    def fit(cls, column: Column, kind: str, values: np.ndarray) -> "Scaled":
+        """From the training part's values."""
+        present = values[~np.isnan(values)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, scale = present.mean(), present.std() * np.sqrt(len(present) / len(values))
+        if not np.isfinite(scale):
+            raise ValueError(
+                f"column {column.name!r} holds numbers too large to standardise. Name them in data.missing."
+            )
+        return cls(column.name, kind, float(mean), float(scale) or 1.0, column.day_first)
+
+    @property
+    def features(self) -> list[str]:
+        return [self.name]
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        result = ((values - self.mean) / self.scale).astype(np.float32)
+        result[np.isnan(result)] = 0
+        return result
+
+
+@dataclass(frozen=True)
+class OneHot:
+    """A gap is a category, if training had one. Any other value sets none of the features."""
+
+    name: str
+    categories: list[str]
+    complete: bool  # or the rarest were left out
+
+    @classmethod
+    def fit(cls, name: str, texts: np.ndarray, counts: np.ndarray, most: int | None) -> "OneHot":
+        """From how often training has each text."""
+        seen = sorted(np.flatnonzero(counts), key=lambda i: (-counts[i], order(texts[i])))
+        return cls(name, sorted(texts[seen[:most]], key=order), len(seen[:most]) == len(seen))
+
+    @property
+    def features(self) -> list[str]:
+        return [f"{self.name}={category}" for category in self.categories]
+
+    def positions(self, texts: np.ndarray) -> np.ndarray:
+        """Each text's feature, or −1. Another spelling counts as its category, and any kind of gap as another."""
+        found = pd.Index(self.categories).get_indexer(texts)
+        keys = [_key(category) for category in self.categories]
+        spelt = {key: i for i, key in enumerate(keys) if key == "" or keys.count(key) == 1} if self.complete else {}
+        if spelt:
+            found[found < 0] = [spelt.get(_key(text), -1) for text in texts[found < 0]]
+        return found
+
+
+Feature = Scaled | OneHot
+Encoded = tuple[Feature, np.ndarray]  # with every row's standardised value, or the position of its category
+
+
+def order(text: str) -> tuple[bool, str, str]:
+    """Gaps come last, so that how they are spelt changes no position."""
+    return text.lower() in _spelling.GAPS, text.casefold(), text
+
+
+def values_of(column: Column, kind: str) -> np.ndarray:
+    return column.days() if kind == "date" else column.numbers(lenient=kind == "lenient")
+
+
+def fit(column: Column, train: np.ndarray, kind: str | None) -> tuple[Encoded | None, str]:
+    """The encoded column and a remark for the banner, or None and why it is left out. `kind` is the user's choice."""
+    found = kind or column.kind()
+    if found == "category":
+        return _fit_categories(column, train, chosen=kind is not None)
+    values = values_of(column, found)
+    known = values[train]
+    if (gaps := np.isnan(known)).all():
+        warnings.warn(f"Column {column.name!r} has no value to train on, so it is left out.", stacklevel=2)
+        return None, "empty"
+    if np.nanmin(known) == np.nanmax(known):
+        return None, "constant"
+    if found == "number" and not gaps.any() and _is_id(column.name, known):
+        warnings.warn(
+            f"Column {column.name!r} looks like an id, from which a model learns nothing of use. "
+            "Name it in data.drop, or in data.numeric if it is a measurement.",
+            stacklevel=2,
+        )
+    feature = Scaled.fit(column, found, known)
+    filled = int(np.isnan(values).sum())
+    return (feature, feature.standardised(values)), f"{filled:,} gap{'s' * (filled > 1)} filled" * bool(filled)
+
+
+def _fit_categories(column: Column, train: np.ndarray, chosen: bool) -> tuple[Encoded | None, str]:
+    codes, texts = column.texts
+    counts = np.bincount(codes[train], minlength=len(texts))
+    distinct, filled = np.count_nonzero(counts), counts[texts != ""].sum()
+    if distinct == 1:
+        return None, "constant"
+    if not chosen and ((distinct > _FEW and 2 * distinct > filled) or distinct == len(train) > _FEW // 2):
+        warnings.warn(
+            f"Column {column.name!r} looks like an id or free text ({distinct:,} values in {filled:,} rows), so it is "
+            "left out. Name it in data.drop, or in data.categorical or data.numeric to keep it.",
+            stacklevel=2,
+        )
+        return None, "an id"
+    feature = OneHot.fit(column.name, texts, counts, None if chosen else _MOST_CATEGORIES)
+    if not feature.complete:
+        warnings.warn(
+            f"Column {column.name!r} has {distinct:,} values, and only the {_MOST_CATEGORIES} commonest get a feature. "
+            "Name it in data.drop if it is an id, or in data.categorical to keep them all.",
+            stacklevel=2,
+        )
+    column.warn_of_twins()
+    remark = f"{distinct:,}" if feature.complete else f"{_MOST_CATEGORIES} of {distinct:,}"
+    return (feature, feature.positions(texts).astype(np.int32)[codes]), remark
+
+
+def _is_id(name: str, values: np.ndarray) -> bool:
+    """Whole numbers under an id's name, or that never repeat and are serial in their name, order or range."""
+    top = values[:10_000]
+    if len(top) < _FEW or (top % 1).any():
+        return False
+    distinct = len(np.unique(top))
+    serial = _SERIAL.search(name) or (np.diff(top) > 0).all() or np.ptp(values) < 2 * len(values)
+    return bool((_ID.search(name) and distinct >= _FEW) or (distinct == len(top) and serial))
+
+
+def _key(text: str) -> str:
+    return "" if text.lower() in _spelling.GAPS else _spelling.loose(text)

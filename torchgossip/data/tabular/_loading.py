@@ -1,0 +1,115 @@
+"""From a table to a training set and a test set."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import TensorDataset
+
+from torchgossip.data.preparation import Splits, split_arrays
+from torchgossip.data.tabular import _features, _layout, _sources, _target
+from torchgossip.data.tabular._column import Column
+from torchgossip.data.tabular._encoder import TableEncoder, assemble
+from torchgossip.data.tabular._features import Encoded, OneHot
+from torchgossip.data.tabular._options import Options
+from torchgossip.data.tabular._sheet import Request, Sheet
+from torchgossip.support import checks
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that each setting of `torchgossip.data.table` names."""
+
+    target: list[str]
+    group: list[str]
+    drop: list[str]
+    categorical: list[str]
+    numeric: list[str]
+
+    def spelt_as(self, names: list[str]) -> "Roles":
+        named = [name for name in self.drop if not _layout.UNNAMED.fullmatch(name)]  # the others are gone already
+        found = {
+            role: [_layout.require(name, names, f"data.{role}") for name in dict.fromkeys(given)]
+            for role, given in (vars(self) | {"drop": named}).items()
+        }
+        for one, other in (("target", "group"), ("target", "drop"), ("categorical", "numeric")):
+            for name in {*found[one]} & {*found[other]}:
+                raise ValueError(f"column {name!r} is named in both data.{one} and data.{other}. Choose one.")
+        return Roles(**found)
+
+
+def load(source: Any, roles: Roles, test_fraction: float, task: str, options: Options) -> Splits:
+    with _sources.blaming(source):
+        request = Request(roles.target, roles.group + roles.categorical + roles.drop)
+        sheet = _sources.read(source, request, options)
+        roles = roles.spelt_as(list(sheet.frame.columns))
+        numbers, sheet = sheet.frame.index, _samples(sheet, roles)
+        positions = numbers.get_indexer(sheet.frame.index)
+        groups = _groups(sheet.column(roles.group[0])) if roles.group else None
+        parts = split_arrays(len(sheet.frame), test_fraction, groups)
+        if task == "auto" and {*roles.target} <= {*roles.categorical}:
+            task = "classification"
+        target, targets = _target.fit([*map(sheet.column, roles.target)], parts[0], task, options.missing is not None)
+        columns, summary = _fit_features(sheet, roles, parts[0])
+        notation = {"missing": options.missing, "decimal": sheet.usual}
+        encoder = TableEncoder([feature for feature, _ in columns], target, notation, {"Target": str(target)} | summary)
+        del sheet
+        train, test = (TensorDataset(assemble(columns, rows), torch.from_numpy(targets[rows])) for rows in parts)
+    for dataset, rows in zip((train, test), parts, strict=True):
+        vars(dataset).update(encoder=encoder, classes=encoder.classes, rows=positions[rows])
+        vars(dataset).update(groups=None if groups is None else groups[rows])
+    return train, test
+
+
+def _samples(sheet: Sheet, roles: Roles) -> Sheet:
+    """Only the rows that are samples, and have a target."""
+    sheet = replace(sheet, frame=_layout.without_remarks(_layout.without_blank_rows(sheet.frame)))
+    if len(sheet.frame) == 0:
+        raise ValueError("it has no row below the header. Save the table again.")
+    known = np.logical_and.reduce([_target.labelled(sheet.column(name)) for name in roles.target])
+    if not known.any():
+        raise ValueError(f"no row has a value for {checks.some(roles.target)}. Name another column in data.target.")
+    if known.all():
+        return sheet
+    rows = sheet.frame.index[~known]
+    counted = "this row is" if len(rows) == 1 else f"{len(rows):,} rows are"
+    warnings.warn(
+        f"For want of a target, {counted} left out: {checks.some(rows, 3)}.",
+        stacklevel=2,
+    )
+    return replace(sheet, frame=sheet.frame[known])
+
+
+def _groups(column: Column) -> np.ndarray:
+    codes, names = column.texts
+    column.warn_of_twins()
+    if gaps := int((names == "")[codes].sum()):
+        warnings.warn(
+            f"Column {column.name!r} is empty in {gaps:,} of {len(codes):,} rows, which form a group of their own. "
+            "Fill in their group.",
+            stacklevel=2,
+        )
+    return names[codes]
+
+
+def _fit_features(sheet: Sheet, roles: Roles, train: np.ndarray) -> tuple[list[Encoded], dict[str, str]]:
+    """In the order of their names, so that the order in the file does not matter."""
+    kinds = dict.fromkeys(roles.categorical, "category") | dict.fromkeys(roles.numeric, "lenient")
+    names = {*sheet.frame.columns} - {*roles.target, *roles.group, *roles.drop}
+    columns, fates = [], {"Numbers": [], "Dates": [], "Categories": [], "Left out": [*roles.drop]}
+    for name in sorted(names, key=_features.order):
+        encoded, remark = _features.fit(sheet.column(name), train, kinds.get(name))
+        fates[_fate(encoded)].append(f"{name} ({remark})" if remark else name)
+        columns += [encoded] if encoded else []
+    if not columns:
+        left_out = f" These are left out: {checks.some(fates['Left out'])}." * bool(fates["Left out"])
+        raise ValueError(f"no column is left to learn from.{left_out} Add one, or check data.drop.")
+    return columns, {fate: checks.some(listed) for fate, listed in (fates | {"Group": roles.group}).items() if listed}
+
+
+def _fate(encoded: Encoded | None) -> str:
+    if encoded is None:
+        return "Left out"
+    return "Categories" if isinstance(encoded[0], OneHot) else "Dates" if encoded[0].kind == "date" else "Numbers"
