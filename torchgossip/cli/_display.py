@@ -21,6 +21,7 @@ _HEADLINES = {
     "accuracy_mean": "mean accuracy",
     "accuracy_min": "worst node",
     "accuracy_mean_model": "mean model",
+    "backdoor_success": "backdoor success",
     "test_loss_mean": "test loss",
     "relative_mse": "relative MSE",
     "relative_bias": "bias",

@@ -1,12 +1,12 @@
 """From the arguments to a command."""
 
-import importlib
 import os
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial, update_wrapper
+from importlib import resources
 from pathlib import Path
 
 import hydra
@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchgossip import __version__
-from torchgossip.cli import _config, _display, _errors, _process, _sweeps
+from torchgossip.cli import _config, _display, _errors, _plugins, _process, _sweeps
 from torchgossip.support import checks
 
 _COMMANDS = {
@@ -41,7 +41,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with _short_messages(traceback):
             if checks.choice("The command", command, tuple(_COMMANDS)) == "report":
-                importlib.import_module("torchgossip.cli._report").run(rest)
+                _process.load("torchgossip.cli._report").run(rest)
             else:
                 _launch(command, rest, traceback)
     except _errors.ReportedError:
@@ -70,7 +70,9 @@ def _launch(command: str, arguments: list[str], traceback: bool) -> None:
     sys.argv = [f"torchgossip {command}", *_sweeps.naming(command, overrides), *overrides, *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        hydra.main("pkg://torchgossip.conf", command, version_base="1.3")(job)()
+        # A path, as Hydra reads pkg:// only from 1.3.2 on.
+        with _plugins.allowing("torchgossip.*"):
+            hydra.main(str(resources.files("torchgossip.conf")), command, version_base="1.3")(job)()
     finally:
         sys.argv = argv
         os.environ["HYDRA_FULL_ERROR"] = full_error
@@ -86,7 +88,9 @@ def _job(command: str, traceback: bool, composed: DictConfig) -> None:
         with _short_messages(traceback):
             config = _config.plain(command, composed, context)
             # Imported late, so that each command loads only what it needs.
-            module = importlib.import_module(f"torchgossip.cli._{command}")
+            module = _process.load(f"torchgossip.cli._{command}")
+            if "optimizer" in config:
+                _process.load("torch._dynamo")  # any optimizer of PyTorch's would, and more slowly
             module.run(config, folder, _display.Display(brief=context.mode == RunMode.MULTIRUN))
     except _errors.ReportedError:
         if context.mode == RunMode.MULTIRUN:

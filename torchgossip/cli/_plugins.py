@@ -1,13 +1,16 @@
 """Making what a config's `_target_` names."""
 
+import copy
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
 import hydra.utils
 from hydra._internal.utils import _locate
 
+from torchgossip.runs import configs
 from torchgossip.support import checks
 
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
@@ -20,14 +23,7 @@ def factory(group: str, settings: dict[str, Any], **known: Callable[[], Any]) ->
     `known` offers what only the run can tell, such as `input_shape`. Each is computed and passed on only if
     the target has a parameter of that name, and the settings leave it open.
     """
-    target = _find(group, settings["_target_"])
-    parameters = _parameters(target)
-    named = [name for name, parameter in parameters.items() if parameter.kind in _NAMED]
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        for key in settings.keys() - {*named, *_RESERVED}:
-            hint = checks.suggestion(key, named) or f" It takes {checks.some(named, 20) or 'no settings'}."
-            raise ValueError(f"{group}.{key} is not an argument of {settings['_target_']}.{hint}")
-    bound = hydra.utils.instantiate(settings, _partial_=True, _convert_="all")
+    bound, named = _instantiated(group, settings), _named(_find(group, settings["_target_"]))
     return partial(bound, **{key: get() for key, get in known.items() if key in named and settings.get(key) is None})
 
 
@@ -46,8 +42,16 @@ def make(group: str, settings: dict[str, Any], *arguments: Any, **known: Callabl
 def function(group: str, settings: dict[str, Any] | str) -> Callable[..., Any]:
     """A loss or a metric: a function as it is, or an instance of a class such as `nn.L1Loss`."""
     settings = settings if isinstance(settings, dict) else {"_target_": settings}
-    is_class = inspect.isclass(_find(group, settings.get("_target_")))
-    return make(group, settings) if is_class else factory(group, settings)
+    if inspect.isclass(target := _find(group, settings.get("_target_"))):
+        return make(group, settings)
+    # Hydra has vetted the target. Its own partial would do so again at every call, which can outlast the call.
+    bound = _instantiated(group, settings)
+    return partial(target, *bound.args, **bound.keywords)
+
+
+def allowing(*targets: str) -> AbstractContextManager[Any]:
+    """From 1.4 on, Hydra wants to be told which targets it may make."""
+    return getattr(hydra.utils, "execution_whitelist", nullcontext)(list(targets))
 
 
 def accepted(group: str, path: str) -> set[str]:
@@ -57,6 +61,31 @@ def accepted(group: str, path: str) -> set[str]:
 def required(group: str, path: str | None) -> set[str]:
     parameters = {} if path is None else _parameters(_find(group, path))
     return {name for name, parameter in parameters.items() if parameter.default is parameter.empty}
+
+
+def _instantiated(group: str, settings: dict[str, Any]) -> "partial[Any]":
+    target = _find(group, settings["_target_"])
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in _parameters(target).values()):
+        named = _named(target)
+        for key in settings.keys() - {*named, *_RESERVED}:
+            hint = checks.suggestion(key, named) or f" It takes {checks.some(named, 20) or 'no settings'}."
+            raise ValueError(f"{group}.{key} is not an argument of {settings['_target_']}.{hint}")
+    given = {key: value for key, value in settings.items() if key != "_target_"}
+    if configs.is_built_in(settings["_target_"]) and not any(word in repr(given) for word in (*_RESERVED, "${")):
+        return partial(target, **copy.deepcopy(given))  # as Hydra would, in a hundredth of the time
+    with allowing(*_targets(settings)):
+        return hydra.utils.instantiate(settings, _partial_=True, _convert_="all")
+
+
+def _targets(value: Any) -> list[str]:
+    """Every target that the user's settings name."""
+    if isinstance(value, dict):
+        return [value.get("_target_", "")] * isinstance(value.get("_target_"), str) + _targets(list(value.values()))
+    return [target for item in value for target in _targets(item)] if isinstance(value, list) else []
+
+
+def _named(target: Any) -> list[str]:
+    return [name for name, parameter in _parameters(target).items() if parameter.kind in _NAMED]
 
 
 def _find(group: str, path: Any) -> Any:

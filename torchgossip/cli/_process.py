@@ -1,6 +1,8 @@
 """This process: its rank, device and threads, and the signals that it gets."""
 
 import datetime
+import gc
+import importlib
 import os
 import shlex
 import shutil
@@ -10,6 +12,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -38,6 +41,21 @@ def program(name: str) -> str:
 def shown(path: Path) -> str:
     """Relative to the current folder where it lies inside it."""
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def load(module: str) -> ModuleType:
+    """Import a large module without the garbage collector, which would go through all of it again and again.
+
+    What has been imported lives as long as the process, so later collections, and the one at exit, leave it out too.
+    """
+    if module in sys.modules or not gc.isenabled():
+        return importlib.import_module(module)
+    gc.disable()
+    try:
+        return importlib.import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

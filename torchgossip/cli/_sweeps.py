@@ -5,11 +5,13 @@ import re
 import shlex
 from typing import Any
 
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from torchgossip.cli import _process
+from torchgossip.cli._composing import SweepLoader
 from torchgossip.runs import configs
 
 _LONGEST = 120
@@ -49,6 +51,9 @@ class SweepCallback(Callback):
 
         if any(override.startswith("hydra.run.dir=") for override in config.hydra.overrides.hydra):
             raise SystemExit("Error: a sweep has a folder for each run. Name theirs with hydra.sweep.dir instead.")
+
+        hydra: Any = GlobalHydra.instance().hydra
+        hydra.config_loader = SweepLoader(hydra.config_loader.get_search_path())
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         if config.command != "inspect":

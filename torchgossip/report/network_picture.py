@@ -1,60 +1,95 @@
 """A picture of a network."""
 
-from typing import Any
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from PIL import Image, ImageDraw, ImageFont
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from torchgossip.network import Network
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _SPRING_NODES = 200
 _DRAWN_EDGES = 5_000
 _PIVOTS = 16
+_EDGE, _OUTLINE = "#475569", "#1e293b"
+_SHADES = ((253, 231, 37), (94, 201, 98), (33, 145, 140), (59, 82, 139), (68, 1, 84))  # along the figure's scale
+_LEGEND = "Byzantine neighbours"
 
 
-def figure(network: Network) -> Figure:
+class _Sketch:
+    """What both drawings show."""
+
+    def __init__(self, edges: np.ndarray, byzantine: np.ndarray) -> None:
+        n, drawn = len(byzantine), edges[np.random.RandomState(0).permutation(len(edges))[:_DRAWN_EDGES]]
+        self.points = _layout(n, edges)
+        self.lines = self.points[drawn]
+        self.opacity = float(np.clip(8 / max(1, len(drawn)) ** 0.5, 0.1, 0.8))
+        self.area = float(np.clip(4000 / n, 3, 90))  # of a node, in square points
+        self.outlined = n < 500
+        self.most = max(1, int(byzantine.max()))
+        sampled = f" ({len(drawn):,} drawn)" * (len(drawn) < len(edges))
+        self.title = f"{n:,} honest nodes, {len(edges):,} edges{sampled}"
+
+
+def figure(network: Network) -> "Figure":
     """Nodes are coloured by their number of Byzantine neighbours."""
-    n, edges, byzantine = network.num_nodes, network.edges.numpy(), network.byzantine.numpy()
-    points = _layout(n, edges)
-    drawn = edges[np.random.RandomState(0).permutation(len(edges))[:_DRAWN_EDGES]]
+    from matplotlib.collections import LineCollection
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    byzantine = network.byzantine.numpy()
+    sketch = _Sketch(network.edges.numpy(), byzantine)
     picture = Figure(figsize=(6, 5), dpi=100)
     axes = picture.add_axes((0.02, 0.02, 0.84, 0.88))
-    alpha = float(np.clip(8 / max(1, len(drawn)) ** 0.5, 0.1, 0.8))
-    axes.add_collection(LineCollection(list(points[drawn]), colors="#475569", linewidths=0.6, alpha=alpha))
-    style: dict[str, Any] = {
-        "s": np.clip(4000 / n, 3, 90),
-        "edgecolors": "#1e293b",
-        "linewidths": 0.6 * (n < 500),
-    }
-    dots = axes.scatter(
-        points[:, 0],
-        points[:, 1],
-        c=byzantine,
-        cmap="viridis_r",
-        vmin=0,
-        vmax=max(1, byzantine.max()),
-        zorder=2,
-        **style,
-    )
+    axes.add_collection(LineCollection(list(sketch.lines), colors=_EDGE, linewidths=0.6, alpha=sketch.opacity))
+    style: dict[str, Any] = {"s": sketch.area, "edgecolors": _OUTLINE, "linewidths": 0.6 * sketch.outlined}
+    x, y = sketch.points.T
+    dots = axes.scatter(x, y, c=byzantine, cmap="viridis_r", vmin=0, vmax=sketch.most, zorder=2, **style)
     scale = picture.add_axes((0.88, 0.25, 0.02, 0.45))
-    picture.colorbar(dots, scale, label="Byzantine neighbours", ticks=MaxNLocator(5, integer=True))
-    sampled = f" ({len(drawn):,} drawn)" * (len(drawn) < len(edges))
-    picture.suptitle(f"{n:,} honest nodes, {len(edges):,} edges{sampled}", y=0.96)
+    picture.colorbar(dots, scale, label=_LEGEND, ticks=MaxNLocator(5, integer=True))
+    picture.suptitle(sketch.title, y=0.96)
     axes.set_axis_off()
     return picture
 
 
 def pixels(network: Network) -> np.ndarray:
-    """`[height, width, 3]`."""
-    canvas = FigureCanvasAgg(figure(network))
-    canvas.draw()
-    return np.array(canvas.buffer_rgba())[..., :3]
+    """`[height, width, 3]`, read-only. It is `figure` without matplotlib, which is too slow for every run to load."""
+    return _pixels(network.edges.numpy().tobytes(), network.byzantine.numpy().tobytes())
+
+
+@lru_cache(maxsize=8)  # the runs of a sweep share a few networks
+def _pixels(edges: bytes, counts: bytes) -> np.ndarray:
+    byzantine = np.frombuffer(counts, np.int64)
+    sketch = _Sketch(np.frombuffer(edges, np.int64).reshape(-1, 2), byzantine)
+    image = Image.new("RGB", (1200, 1000), "white")  # at twice the size, which smooths the lines
+    pen, font = ImageDraw.Draw(image, "RGBA"), ImageFont.load_default(28)
+    low, high = sketch.points.min(0), sketch.points.max(0)
+
+    def placed(points: np.ndarray) -> np.ndarray:
+        return (points - (low + high) / 2) / np.maximum(high - low, 1e-9) * (1080, -780) + (600, 490)
+
+    for line in placed(sketch.lines).reshape(-1, 4).tolist():
+        pen.line(line, f"{_EDGE}{round(255 * sketch.opacity):02x}", 2)
+    radius, shades = 1.4 * sketch.area**0.5, {count: _shade(count / sketch.most) for count in set(byzantine.tolist())}
+    for (x, y), count in zip(placed(sketch.points).tolist(), byzantine.tolist(), strict=True):
+        pen.ellipse((x - radius, y - radius, x + radius, y + radius), shades[count], _OUTLINE, 2 * sketch.outlined)
+    pen.text((600, 40), sketch.title, "black", ImageFont.load_default(34), "mm")
+    pen.text((560, 950), f"{_LEGEND}    0", "black", font, "rm")
+    for step in range(0, 300, 4):
+        pen.rectangle((572 + step, 940, 575 + step, 960), _shade(step / 296))
+    pen.text((884, 950), f"{sketch.most:,}", "black", font, "lm")
+    return np.asarray(image.reduce(2))
+
+
+def _shade(share: float) -> tuple[int, ...]:
+    stops = np.linspace(0, 1, len(_SHADES))
+    return tuple(round(np.interp(share, stops, channel)) for channel in zip(*_SHADES, strict=True))
 
 
 def _layout(nodes: int, edges: np.ndarray) -> np.ndarray:

@@ -1,14 +1,19 @@
 """A run's TensorBoard log."""
 
+import io
 import math
-from functools import reduce
-from operator import getitem
+import time
+from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
+from PIL import Image
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import metadata, plugin_data_pb2
+from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from torchgossip.runs import configs
 from torchgossip.runs.metric_log import Row
@@ -19,6 +24,7 @@ _TAGS = {
     "accuracy_mean": "accuracy/mean",
     "accuracy_min": "accuracy/worst_node",
     "accuracy_mean_model": "accuracy/mean_model",
+    "backdoor_success": "attack/backdoor_success",
     **{name: f"gossip/{name}" for name in ("distance", "contraction", "bias", "variance")},
     **{name: f"rule/{name}" for name in ("threshold", "clipped_fraction", "byzantine_push")},
     **{name: f"error/{name}" for name in ("relative_mse", "relative_bias", "relative_variance")},
@@ -26,31 +32,67 @@ _TAGS = {
 
 
 class Board:
-    """It starts afresh at each launch, and is given the kept rounds again, so that none appears twice."""
+    """It starts afresh at each launch, and is given the kept rounds again, so that none appears twice.
 
-    def __init__(self, folder: Path, config: dict[str, Any], scores: list[str], picture: np.ndarray) -> None:
+    The writer checksums every byte in Python. So a round is one event, and the picture has a small palette.
+    """
+
+    def __init__(self, folder: Path, config: dict[str, Any], picture: np.ndarray) -> None:
         for old in folder.glob("events.out.tfevents.*"):
             old.unlink()
-        self._writer = SummaryWriter(str(folder), purge_step=0, max_queue=1000, flush_secs=5)
-        self._writer.add_image("network", picture, 0, dataformats="HWC")
-        settings: dict[str, Any] = {}
-        for key, value in configs.flatten(config).items():
-            if key.endswith("._target_"):  # the table's columns are too narrow for a whole path
-                key = key.removesuffix("._target_")
-                value = configs.name(reduce(getitem, key.split("."), config))
-            settings[key] = value if isinstance(value, bool | int | float | str) else str(value)
-        # add_hparams would open a second run, without the curves.
-        for summary in hparams(settings, dict.fromkeys(map(_tag, scores), 0)):
-            self._writer._get_file_writer().add_summary(summary)
+        self._writer = EventFileWriter(str(folder), max_queue_size=1000, flush_secs=5)
+        # It makes an open TensorBoard forget the earlier launch.
+        self._writer.add_event(Event(wall_time=time.time(), session_log=SessionLog(status=SessionLog.START)))
+        height, width, _ = picture.shape
+        png = _png(picture.tobytes(), width, height)
+        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png)
+        self._add([Summary.Value(tag="network", image=image)], 0)
+        self._add([_hyperparameters(config)], 0)
 
     def log(self, row: Row) -> None:
-        for column, value in row.items():
-            if column != "round" and math.isfinite(value):
-                self._writer.add_scalar(_tag(column), value, int(row["round"]))
+        measured = {column: value for column, value in row.items() if column != "round" and math.isfinite(value)}
+        self._add([Summary.Value(tag=_tag(column), simple_value=v) for column, v in measured.items()], row["round"])
 
     def close(self) -> None:
         self._writer.close()
 
+    def _add(self, values: list[Any], round: float) -> None:
+        self._writer.add_event(Event(wall_time=time.time(), step=int(round), summary=Summary(value=values)))
+
 
 def _tag(column: str) -> str:
     return _TAGS.get(column, f"test/{column.removeprefix('test_')}")
+
+
+@lru_cache(maxsize=8)  # the runs of a sweep share a few networks
+def _png(pixels: bytes, width: int, height: int) -> bytes:
+    file = io.BytesIO()
+    Image.frombytes("RGB", (width, height), pixels).quantize(64, Image.Quantize.FASTOCTREE).save(file, "png")
+    return file.getvalue()
+
+
+def _hyperparameters(config: dict[str, Any]) -> Any:
+    """This run's row of the table.
+
+    No run declares the columns: TensorBoard would take one run's for all, and otherwise it takes every run's.
+    """
+    start = plugin_data_pb2.SessionStartInfo(start_time_secs=time.time())
+    for key, value in _settings(config, ""):
+        if isinstance(value, bool):
+            start.hparams[key].bool_value = value
+        elif isinstance(value, int | float) and math.isfinite(value):  # a NaN would break the whole table
+            start.hparams[key].number_value = value
+        else:
+            start.hparams[key].string_value = str(value)
+    described = metadata.create_summary_metadata(plugin_data_pb2.HParamsPluginData(session_start_info=start))
+    return Summary.Value(tag=metadata.SESSION_START_INFO_TAG, metadata=described, tensor=metadata.NULL_TENSOR)
+
+
+def _settings(config: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if key == "_target_":  # the table's columns are too narrow for a whole path
+            yield prefix.removesuffix("."), configs.name(config)
+        elif isinstance(value, dict):
+            yield from _settings(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

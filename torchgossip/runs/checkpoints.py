@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_flatten
 
 from torchgossip.runs import storage
 
@@ -89,9 +89,12 @@ def _round(path: Path) -> int:
 
 def storable(state: dict[str, Any]) -> dict[str, Any]:
     """The state as `weights_only` can load it, or an error."""
-    state = tree_map_only(np.generic, lambda number: number.item(), state)  # a user's schedule may well compute some
+    leaves, structure = tree_flatten(state)
+    if any(isinstance(leaf, np.generic) for leaf in leaves):  # a user's schedule may well compute some
+        leaves = [leaf.item() if isinstance(leaf, np.generic) else leaf for leaf in leaves]
+        state = structure.unflatten(leaves)
     outline = io.BytesIO()
-    torch.save(tree_map_only(torch.Tensor, lambda _: None, state), outline)
+    torch.save(structure.unflatten([None if isinstance(leaf, torch.Tensor) else leaf for leaf in leaves]), outline)
     outline.seek(0)
     if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(outline):
         raise ValueError(

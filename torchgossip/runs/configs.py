@@ -27,7 +27,7 @@ def upgrade(config: Config) -> Config:
     for dotted, value in _ADDED.items():
         group, _, key = dotted.rpartition(".")
         settings = config.get(group) if group else config
-        if isinstance(settings, dict) and _is_built_in(settings.get("_target_")):
+        if isinstance(settings, dict) and is_built_in(settings.get("_target_")):
             settings.setdefault(key, value)
     return config
 
@@ -84,8 +84,9 @@ def name(
 
 
 def _briefly(target: str) -> str:
-    return class_name(target) if _is_built_in(target) else target
+    return class_name(target) if is_built_in(target) else target
 
 
-def _is_built_in(target: Any) -> bool:
+def is_built_in(target: Any) -> bool:
+    """Whether it is a `_target_` of the packaged options, and not a user's own."""
     return target is None or str(target).startswith(("torchgossip.", "torch.optim."))

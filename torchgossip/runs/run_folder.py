@@ -53,7 +53,7 @@ class RunFolder(ExitStack):
         self.rows = list(rows)
         storage.write_text(self.path / storage.METRICS, metric_log.csv_text([columns, *map(self._cells, rows)]))
         self._csv = self.enter_context((self.path / storage.METRICS).open("ab", buffering=0))
-        self._board = Board(self.path / storage.TENSORBOARD, config, scores, picture)
+        self._board = Board(self.path / storage.TENSORBOARD, config, picture)
         self.callback(self._board.close)
         for row in rows:
             self._board.log(row)
