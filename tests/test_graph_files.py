@@ -1,4 +1,10 @@
+import gzip
+import pickle
+import re
+from pathlib import Path
+
 import networkx as nx
+import numpy as np
 import pytest
 
 import torchgossip as tg
@@ -94,7 +100,7 @@ def test_another_encoding_must_be_named(read):
         ("5\n0 1\n1 2\n", "says 5 nodes"),
         ("0 1\n2 3\n3 4\n", "sizes 3, 2"),
         ("left right\na b\nb c\n", "header=true"),
-        ("0 1 1 0\n1 0 1 1\n1 1 0 1\n0 1 1 0\n", "matrix"),
+        ("0 1 1 0\n1 0 1 1\n1 1 0 1\n", "matrix"),
         ("<graphml><graph>", "Cannot read"),
         ("graph [ node [", "Cannot read"),
     ],
@@ -102,3 +108,175 @@ def test_another_encoding_must_be_named(read):
 def test_refusals(read, text, message):
     with pytest.raises(ValueError, match=message):
         tg.Network(read(text))
+
+
+RING = nx.cycle_graph(5)
+RING_MATRIX = "0,1,0,0,1\n1,0,1,0,0\n0,1,0,1,0\n0,0,1,0,1\n1,0,0,1,0\n"
+RING_EDGES = "0,1\n1,2\n2,3\n3,4\n4,0\n"
+GML_NODES = "".join(f'node [ id {i} label "key 0 graph [" ]\n' for i in RING)
+RINGS = {
+    "title over a header": "Our offices\nfrom,to\n" + RING_EDGES,
+    "title over a matrix": "Our offices\n" + RING_MATRIX,
+    "count over a matrix": "5\n" + RING_MATRIX,
+    "counts of nodes and edges": "5,5\n" + RING_EDGES,
+    "arrows": RING_EDGES.replace(",", " -> "),
+    "truth values": RING_MATRIX.replace("0", "FALSE").replace("1", "TRUE"),
+    "rows in another order": ",0,1,2,3,4\n4,1,0,0,1,0\n3,0,0,1,0,1\n2,0,1,0,1,0\n1,1,0,1,0,0\n0,0,1,0,0,1\n",
+    "crosses": "node,4,3,2,1,0\n4,,x,,,x\n3,x,,x,,\n2,,x,,x,\n1,,,x,,x\n0,x,,,x,\n",
+    "two index columns": ",index,0,1\n0,7,0,1\n1,8,1,2\n2,9,2,3\n3,10,3,4\n4,11,4,0\n",
+    "neighbours under a header": "node,left,right\n0,4,1\n1,0,2\n2,1,3\n3,2,4\n4,3,0\n",
+    "parallel edges with one key": f"graph [\n{GML_NODES}"
+    + "".join(f"edge [ source {u} target {v} key 0 ]\n" for u, v in [*RING.edges, (1, 0)])
+    + "]",
+    "json lines": "".join(f'{{"from": {u}, "to": {v}}}\n' for u, v in RING.edges),
+    "json with pairs": '{"nodes": 5, "edges": [[0, 1], [1, 2], [2, 3], [3, 4], [4, 0]]}',
+    "json with a matrix": f'{{"name": "ring", "W": {nx.to_numpy_array(RING).tolist()}}}',
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", RINGS)
+def test_rings_that_people_write(read, name):
+    assert nx.utils.graphs_equal(read(RINGS[name]), RING)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("text", "edges"),
+    [
+        ("0 1\n1 2\n", "01 12"),
+        ("0 1\n1 0\n", "01"),
+        ("0 1 0\n1 0 1\n0 1 0\n", "01 12"),
+        ("0 1 1\n1 2 1\n2 0 1\n", "01 02 12"),
+        ("0 1 1\n1 2 3\n2 3 2\n", "01 12 23"),
+        ("1,2,1\n2,3,1\n3,4,1\n", "12 23 34"),
+        ("0,0,1\n1,0,2\n2,1,2\n", "01 02 12"),
+        ("0,1,2\n1,1,0\n2,0,3\n", "01 03 12"),
+        (",0,1\n0,0,1\n1,1,2\n", "01 12"),
+        ("4\n0,1,5,8\n0,2,2,6\n0,3,3,2\n", "01 02 03"),
+        ("3\n1 2\n2 3\n", "12 23"),
+        ("0 1\n1 2\n2\n", "01 12"),
+        ("1/2 1/2 0\n1/2 0 1/2\n0 1/2 1/2\n", "01 12"),
+        ("False,True,False\nTrue,False,True\nFalse,True,False\n", "01 12"),
+        (" source target\n0 0 1\n1 0 2\n2 2 3\n", "01 02 23"),
+        ("0,1\na,b\nb,c\n", "ab bc"),
+        ("0,u,v\n1,v,w\n", "uv vw"),
+        ("*Vertices 3\n*Arcs\n*Edges\n1 2\n2 3\n", "12 23"),
+    ],
+)
+def test_small_files_that_resemble_another_format(read, text, edges):
+    assert sorted("".join(sorted(map(str, edge))) for edge in read(text).edges) == edges.split()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (RING_MATRIX.replace("1", "0.5"), "weights are not used"),
+        ("0 1 1\n0 0 1\n0 0 0\n", "one triangle"),
+        ("0,1\n1,2\n2,3\n3,1\n", "numbers the columns.*header=true"),
+        ("4 5\n1 2\n2 3\n3 4\n4 1\n1 3\n", "counts the nodes.*header=true"),
+        ("0 1 2\n1 2 3\n2 3 4\n3 4 0\n4 0 1\n", "format=adjlist"),
+        ("a,b,1\na,c,0\nb,c,1\n", "every pair"),
+        ("LEEDS,Turin\nTurin,Leeds\n", "'LEEDS' and 'Leeds'"),
+        ("St. Gallen,Bern\nBern,St Gallen\n", "'St. Gallen' and 'St Gallen'"),
+        ("node-1,Zürich\nZürich,node_01\nnode_01,Zurich\n", "'node-1' and 'node_01', 'Zürich' and 'Zurich'"),
+    ],
+)
+def test_doubts_are_voiced(read, recwarn, text, message):
+    read(text)
+    assert any(re.search(message, str(warning.message)) for warning in recwarn)
+
+
+@pytest.mark.filterwarnings("error")
+def test_numbers_in_labels_are_not_run_together(read):
+    assert len(read("10.0.1.11 10.0.11.1\n10.0.11.1 10.0.111\n")) == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0,1,2\n1,2,3\n2,3,4\n", r"index column.*columns=\[2,3\]"),
+        ("0 1 4\n1 2\n2 3\n3 4\n", "format=adjlist"),
+        ("New York Boston {}\nBoston Oslo {}\n", "names have spaces"),
+        ("node 0 node 1\nnode 0 node 2\n", "names have spaces"),
+        ("#\n# GMT Thu Jan  1 00:00:00 2026\n#\nNew York Oslo\nOslo\n", "names have spaces"),
+        ("5 5\n2 5\n1 3\n2 4\n3 5\n4 1\n", "neighbours of a node"),
+        ("0 1 0\n0 0 1\n1 0 0\n", "symmetrize=true"),
+        (RING_MATRIX.replace("1,0,0,1,0", "1,0,O,1,0"), "matrix"),
+        (RING_MATRIX.replace("0,1,0,1,0", "0,1,0"), "line 3 of the matrix has an empty cell"),
+        (",a,b,c,d\na,0,1,0,1\nb,1,0,1,0\nc,0,1,0,1\ne,1,0,1,0\n", "row 'e' but no such column"),
+        ("source,1,2,3,4\n0,1,0,0,1\n1,0,1,0,0\n2,0,0,1,0\n3,0,0,0,1\n", "row '0' but no such column"),
+        ("%%MatrixMarket matrix coordinate pattern symmetric\n4 4 2\n2 1\n4 2\n", "node 3 is cut off"),
+        ("%%MatrixMarket matrix coordinate pattern general\n999999999 999999999 1\n2 1\n", "disconnected"),
+        ('{"nodes": [{"id": "a"}], "links": [{"source": "a", "target": "b"}]}', "does not list: b"),
+        ('{"nodes": [{"id": 0}', "not valid JSON"),
+        ('{"rounds": 3}', "not a graph"),
+        ("strict graph {\n graph [name=x];\n0 -- 1;\n}", "DOT"),
+        ("p edge 2 1\ne 1 2\n", "DIMACS"),
+        ("1 a\n2 b\n#\n1 2\n", "TGF"),
+        ("0:\n- 1\n1:\n- 0\n", "YAML"),
+        ("\n".join(nx.generate_network_text(RING)), "drawing"),
+        (repr(nx.to_numpy_array(RING)), "piece of a list"),
+        pytest.param("x" * 5000, "holds only", id="long cell"),
+        pytest.param("graph [ " + "! " * 5000, "damaged", id="long line"),
+    ],
+)
+def test_other_formats_and_damage_are_refused_briefly(read, tmp_path, text, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        tg.Network(read(text))
+    assert len(str(caught.value).replace(str(tmp_path), "")) < 400
+
+
+@pytest.mark.parametrize(
+    ("save", "message"),
+    [
+        (lambda file: pickle.dump(RING, file), "a pickle"),
+        (lambda file: np.save(file, np.array([{}])), "Python objects"),
+        (lambda file: np.save(file, np.zeros((2, 3, 3))), "shape"),
+        (lambda file: np.savez(file, a=np.eye(2), b=np.eye(2)), "arrays a, b"),
+        (lambda file: file.write(gzip.compress(RING_EDGES.encode())[:-9]), "damaged"),
+    ],
+)
+def test_binary_files_that_are_refused(tmp_path, save, message):
+    with (tmp_path / "graph").open("wb") as file:
+        save(file)
+    with pytest.raises(ValueError, match=message):
+        tg.topologies.file(tmp_path / "graph")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_settings_settle_what_is_ambiguous(read):
+    text = "0,1,2\n1,2,3\n2,3,4\n"
+    assert set(read(text, columns=[1, 2]).edges) == {(0, 1), (1, 2), (2, 3)}
+    assert set(read(text, columns=[2, 3]).edges) == {(1, 2), (2, 3), (3, 4)}
+    assert set(read(text, format="adjlist").edges) == {(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (2, 4)}
+    assert set(read(text, format="matrix").edges) == {(0, 1), (0, 2), (1, 2)}
+    assert set(read(RING_MATRIX, format="edgelist").edges) == {(0, 1)}
+    assert set(read("cable,West,East\n7,a,b\n8,b,c\n", columns=["west", "East"]).edges) == {("a", "b"), ("b", "c")}
+    assert len(read(nx.to_graph6_bytes(RING, header=False).decode(), format="graph6")) == 5
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"format": "edges"}, "must be one of edgelist"),
+        ({"format": "matrix"}, "5 rows of up to 2 cells"),
+        ({"format": "gml"}, "Cannot read"),
+        ({"columns": [0, 1]}, "counted from 1"),
+        ({"columns": "ab"}, "two names"),
+        ({"columns": [1, 3]}, "no column 3"),
+        ({"columns": [1, 1]}, "twice"),
+        ({"columns": [1, 2], "format": "matrix"}, "Leave one out"),
+        ({"encoding": "klingon"}, "no text encoding"),
+    ],
+)
+def test_wrong_settings(read, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(RING_EDGES, **options)
+
+
+def test_the_command_line_passes_the_settings_on(cli):
+    Path("graph.csv").write_text("0,1,2\n1,2,3\n2,3,9\n")
+    line = "average topology=file topology.path=graph.csv byzantine=0 rounds=1"
+    assert "index column" in cli(line, fails=True).err
+    cli(f"{line} topology.format=edgelist topology.columns=[2,3]")

@@ -164,8 +164,10 @@ def _check_graph(graph: nx.Graph) -> None:
     if len(graph) == 0:
         raise ValueError("The graph has no nodes. Add at least one.")
     if not nx.is_connected(graph):
-        sizes = sorted(map(len, nx.connected_components(graph)), reverse=True)
+        parts = sorted(nx.connected_components(graph), key=len, reverse=True)
+        cut_off = [str(node)[:30] for node in graph if node not in parts[0]]
+        named = f"node {cut_off[0]} is" if len(cut_off) == 1 else f"nodes {checks.some(cut_off)} are"
         raise ValueError(
-            f"The graph is disconnected: its {len(sizes)} components have sizes {checks.some(sizes)}. "
-            "Add edges between them, or keep only one component."
+            f"The graph is disconnected: its {len(parts)} components have sizes {checks.some(map(len, parts))}, "
+            f"and {named} cut off from the largest. Add edges between them, or keep only one component."
         )

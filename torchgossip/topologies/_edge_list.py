@@ -1,53 +1,53 @@
 """Edge lists as people and spreadsheets write them."""
 
-import csv
 import re
-import warnings
-from collections import Counter
-from typing import NamedTuple
 
 import networkx as nx
 
 from torchgossip.support import checks
+from torchgossip.topologies._lookalikes import refuse_other_layouts
+from torchgossip.topologies._request import Request
+from torchgossip.topologies._rows import (
+    NUMBER,
+    SPREADSHEET_ERROR,
+    Row,
+    are_tidy_edges,
+    column,
+    counts_up,
+    label,
+    named_ends,
+)
 
-_SOURCES = {"source", "src", "from", "start", "head", "origin", "sender", "u", "i", "node1", "nodea", "id1"}
-_TARGETS = {"target", "dst", "dest", "destination", "to", "end", "tail", "receiver", "v", "j", "node2"}
-_TARGETS |= {"nodeb", "id2", "neighbor", "neighbour", "peer"}
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 _MISSING = re.compile(r"nan|[+-]?inf(inity)?|n/?a|null|none|[-?]", re.IGNORECASE)
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|(REF|VALUE|NUM|NULL|DIV/0)!|NAME\?)")
-_COMMENT = re.compile(rf"""^[\s"]*(?!{_SPREADSHEET_ERROR.pattern})(#|%|//).*|\s#(\s.*)?$""")
+_INDEX_NAME = re.compile(r"|unnamed: 0|index", re.IGNORECASE)
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-def parse_edge_list(text: str, header: bool | None) -> nx.Graph:
-    """The graph, with the names of further columns as attributes of its first edge."""
-    rows = _split(text)
-    declared = None
-    if rows and len(rows[0].cells) == 1 and rows[0].cells[0].isdecimal():
-        declared = int(rows.pop(0).cells[0])
-    for row in rows:
-        if len(row.cells) < 2:
-            raise ValueError(
-                f"line {row.line} holds only {row.cells[0]!r}. Write two nodes per line, with the same "
-                "separator throughout, or start the line with # to skip it."
-            )
-    names = rows.pop(0).cells if rows and (_has_header(rows) if header is None else header) else []
-    if not rows and declared != 1:
+def from_edge_list(rows: list[Row], separator: str, request: Request) -> nx.Graph:
+    declared, rows = _take_counts(rows, request)
+    if lone := next((row for row in rows if len(row.cells) < 2), None):
+        raise ValueError(
+            f"line {lone.line} holds only {lone.cells[0]!r}. Write two nodes per line, with the same separator "
+            "throughout, or start the line with # to skip it. For an adjacency list, set topology.format=adjlist."
+        )
+    names, rows = (rows[0].cells, rows[1:]) if rows and _has_header(rows, request) else ([], rows)
+    if not rows and declared == 1:
+        return nx.empty_graph(1)
+    if not rows:
         raise ValueError("it holds no edge. Write one per line, such as '0 1'.")
-    ends = _end_columns(names, rows)
+    ends = _chosen_ends(request.columns, names, rows) if request.columns else named_ends(names)
+    shifted = ends == (0, 1) and not request.columns and all(len(row.cells) > len(names) for row in rows)
+    if ends is None or shifted:  # R, and pandas with spaces, leave out the name of the index column
+        ends = _unnamed_ends(names, rows, separator, request)
+        names = ["", *names] if shifted and ends == (1, 2) else names
+        if request.format is None and not shifted:
+            refuse_other_layouts(rows, ends, bool(names), separator, request)
     graph = nx.Graph([_edge(row, ends) for row in rows])
-    _check_labels(rows, ends)
-    if graph.edges:
-        further = {i for row in rows for i, cell in enumerate(row.cells) if cell and i not in ends}
-        titles = {i: f" ({name})" for i, name in enumerate(names) if name}
-        graph.edges[next(iter(graph.edges))].update({f"column {i + 1}{titles.get(i, '')}": 1 for i in further})
-    if declared == 1 and not rows:
-        graph.add_node("0")
+    _check_labels(rows, ends, request)
+    if request.header is None and not names and separator != " " and _may_start_with_numbered_columns(rows):
+        request.warnings.append(
+            f"line {rows[0].line} is read as an edge. If it only numbers the columns, set topology.header=true."
+        )
+    _note_the_rest(names, rows, ends, len(graph), request)
     if declared is not None and declared != len(graph):
         raise ValueError(
             f"its first line says {declared} nodes, but its edges join {len(graph)}. A node without an edge "
@@ -56,95 +56,135 @@ def parse_edge_list(text: str, header: bool | None) -> nx.Graph:
     return graph
 
 
-def _split(text: str) -> list[_Row]:
-    lines = [(i, _COMMENT.sub("", line)) for i, line in enumerate(text.split("\n"), 1)]
-    # Drop blank lines and Excel's separator hint. networkx ends each line with a dict of attributes.
-    lines = [(i, re.sub(r"\s\{.*\}\s*$", _attributes, line)) for i, line in lines]
-    lines = [(i, line) for i, line in lines if line.strip() and not re.fullmatch(r'"?sep=.?"?\s*', line)]
-    unquoted = [re.sub(r'"[^"]*"', "x", line).strip() for _, line in lines]
-    votes = {mark: sum(mark in line for line in unquoted) for mark in "\t;,|"}
-    separator = next((mark for mark, vote in votes.items() if vote and 2 * vote >= len(lines)), " ")
-    rows = []
-    for i, line in lines:
-        line = re.sub(r"\s", " ", line).strip() if separator == " " else line
-        if line.count('"') % 2:
-            raise ValueError(f"line {i} has a quote that is not closed. Keep each edge on one line.")
-        try:
-            cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
-        except csv.Error as error:
-            raise ValueError(f"line {i} is not a row of an edge list ({error}).") from error
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            rows.append(_Row(i, cells))
-    margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0)
-    return [_Row(row.line, row.cells[margin:]) for row in rows]
+def _take_counts(rows: list[Row], request: Request) -> tuple[int | None, list[Row]]:
+    """The number of nodes, if the first line gives it, alone or before the number of edges; and the other rows."""
+    if not rows or not all(cell.isdecimal() for cell in rows[0].cells):
+        return None, rows
+    (nodes, *more), rest = map(int, rows[0].cells), rows[1:]
+    if not more:
+        return nodes, rest
+    if request.header is not None or more not in ([len(rest)], [nodes, len(rest)]) or len(rest) < 2:
+        return None, rows
+    known = {*column(rest, 0), *column(rest, 1)}
+    if len(more) == 2:  # the size line of a sparse matrix
+        return (nodes, rest) if nodes >= len(known) and not known - set(map(str, range(nodes + 1))) else (None, rows)
+    if nodes != len(known):
+        return None, rows
+    if nodes == len(rest) or (len(rest) > nodes + 1 and str(len(rest)) not in known) or not known & {*rows[0].cells}:
+        return nodes, rest
+    request.warnings.append(
+        f"line {rows[0].line} is read as an edge. If it counts the nodes and edges, set topology.header=true."
+    )
+    return None, rows
 
 
-def _attributes(match: re.Match[str]) -> str:
-    return "" if match[0].strip() == "{}" else " attributes"
-
-
-def _key(name: str) -> str:
-    return re.sub(r"(?<=\w\w)(node)?(id)?$", "", re.sub(r"[\W_]", "", name.lower()), count=1)
-
-
-def _has_header(rows: list[_Row]) -> bool:
+def _has_header(rows: list[Row], request: Request) -> bool:
+    if request.header is not None:
+        return request.header
     first, rest = rows[0], rows[1:]
-    labels = {cell for row in rest for cell in row.cells[:2]}
-    if labels & set(first.cells[:2]) or all(map(_NUMBER.fullmatch, first.cells[:2])):
-        return False
-    keys = set(map(_key, first.cells))
-    if keys & _SOURCES and keys & _TARGETS:
+    if any(isinstance(name, str) for name in request.columns or ()):
         return True
-    if all(map(_NUMBER.fullmatch, labels)):
+    numbered = bool(rest) and all(name.isdecimal() for name in column(rest, 0))
+    if len(first.cells) > 2 and (not first.cells[0] or (numbered and _INDEX_NAME.fullmatch(first.cells[0]))):
+        return True
+    places = [int(place) - 1 for place in request.columns or (1, 2)]
+    ends, known = ({name for place in places for name in column(part, place)} for part in ([first], rest))
+    if known & ends:
+        return False
+    if all(map(NUMBER.fullmatch, ends)):  # pandas numbers the columns that have no name
+        return counts_up(first.cells) and bool(known) and not any(map(NUMBER.fullmatch, known))
+    if first.attributes or (len(first.cells) > 2 and numbered and first.cells[0].isdecimal()):  # after an index
+        return False
+    if named_ends(first.cells):
+        return True
+    if all(map(NUMBER.fullmatch, known)):
         return bool(rest)
     # As an edge, this row would be cut off from the rest, so neither reading can be taken for granted.
     raise ValueError(
-        f"line {first.line} ({checks.some(first.cells)}) shares no node with the other lines. If it names "
+        f"line {first.line} ({checks.some(first.cells, 4)}) shares no node with the other lines. If it names "
         "the columns, set topology.header=true. If it is an edge, the graph is disconnected."
     )
 
 
-def _end_columns(names: list[str], rows: list[_Row]) -> tuple[int, int]:
-    """The columns that the header calls source and target, or else the first two."""
-    sources = [i for i, name in enumerate(names) if _key(name) in _SOURCES]
-    targets = [i for i, name in enumerate(names) if _key(name) in _TARGETS]
-    if sources and targets:
-        return sources[0], targets[0]
-    widths = Counter(len(row.cells) for row in rows)
-    if len(widths) > 2 or (set(widths) == {len(rows)} and len(rows) > 3 and _is_binary(rows)):
-        raise ValueError(
-            "it looks like an adjacency list or matrix. Write one edge per line, or load it with networkx "
-            "and save it as GraphML."
-        )
-    return (1, 2) if len(names) > 2 and not names[0] else (0, 1)  # pandas leaves its index column unnamed
+def _may_start_with_numbered_columns(rows: list[Row]) -> bool:
+    """Whether a first line `0,1` is out of keeping with the rest, and so may be pandas' names for the columns."""
+    first, rest = rows[0].cells, rows[1:]
+    if first[0] != "0" or not counts_up(first) or len(rest) < 3:
+        return False
+    nodes = {*column(rest, 0), *column(rest, 1)}
+    fractional = len(first) > 2 and all("." in row.cells[-1] for row in rest)
+    return fractional or ("0" not in nodes and len(rest) >= len(nodes))
 
 
-def _is_binary(rows: list[_Row]) -> bool:
-    return all(cell in ("0", "1", "0.0", "1.0") for row in rows for cell in row.cells)
+def _chosen_ends(columns: tuple[int | str, ...], names: list[str], rows: list[Row]) -> tuple[int, int]:
+    width, folded = max(len(row.cells) for row in rows), [name.casefold() for name in names]
+    places = []
+    for chosen in columns:
+        if isinstance(chosen, int) and chosen <= width:
+            places.append(chosen - 1)
+        elif isinstance(chosen, str) and chosen.casefold() in folded:
+            places.append(names.index(chosen) if chosen in names else folded.index(chosen.casefold()))
+        else:
+            has = checks.some(names) if names else f"1 to {width}"
+            raise ValueError(f"it has no column {chosen!r}. Set topology.columns to two of {has}.")
+    if places[0] == places[1]:
+        raise ValueError(f"topology.columns names column {places[0] + 1} twice. Name one for each end of an edge.")
+    return places[0], places[1]
 
 
-def _edge(row: _Row, ends: tuple[int, int]) -> tuple[str, str]:
+def _unnamed_ends(names: list[str], rows: list[Row], separator: str, request: Request) -> tuple[int, int]:
+    """The first two columns, or the next two if the first is an index."""
+    if len(names) > 2 and _INDEX_NAME.fullmatch(names[0]):
+        if not names[1]:  # an index of two levels, as of a stacked matrix
+            return 0, 1
+        return (2, 3) if len(names) > 3 and _INDEX_NAME.fullmatch(names[1]) else (1, 2)
+    if any(len(row.cells) < 3 for row in rows) or (len(rows) == 1 and rows[0].cells[:2] != ["0", "0"]):
+        return 0, 1
+    first, second, third = (column(rows, i) for i in range(3))
+    if len(set(first)) < len(rows) or not all(name.isdecimal() for name in first):
+        return 0, 1
+    if not any(map(NUMBER.fullmatch, second + third)) and set(second) & set(third):
+        return 1, 2
+    if not all(cell.isdecimal() for row in rows for cell in row.cells[:3]) and not are_tidy_edges(second, third):
+        return 0, 1
+    plain, shifted, numbered = are_tidy_edges(first, second), are_tidy_edges(second, third), counts_up(first)
+    remedy = "Set topology.columns=[2,3] if it is, and topology.columns=[1,2] if it holds nodes."
+    like_pandas = numbered and not names and separator != " " and set(third) != {"1"}
+    if plain and shifted and not like_pandas:
+        request.warnings.append(f"column 1 is read as nodes, but could be an index column. {remedy}")
+        return 0, 1
+    if (plain and not shifted) or not (shifted or numbered):
+        return 0, 1
+    if shifted and numbered and not plain:
+        return 1, 2
+    raise ValueError(f"its first column may be an index column, which numbers the rows. {remedy}")
+
+
+def _edge(row: Row, ends: tuple[int, int]) -> tuple[str, str]:
     if len(row.cells) <= max(ends) or not all(row.cells[i] for i in ends):
         raise ValueError(f"line {row.line} lacks one end of its edge. Complete the line, or remove it.")
-    return _label(row.cells[ends[0]]), _label(row.cells[ends[1]])
+    return label(row.cells[ends[0]]), label(row.cells[ends[1]])
 
 
-def _label(cell: str) -> str:
-    """NumPy and spreadsheets write node 3 as 3.0 or 3.000e+00, and some keyboards as ３."""
-    if re.fullmatch(r"\d+\.0+|\d(\.\d+)?[eE]\+\d\d", cell) and float(cell).is_integer():
-        return str(int(float(cell)))
-    return "".join(str(int(digit)) for digit in cell) if cell.isdecimal() else " ".join(cell.split())
-
-
-def _check_labels(rows: list[_Row], ends: tuple[int, int]) -> None:
+def _check_labels(rows: list[Row], ends: tuple[int, int], request: Request) -> None:
     """Among numbered nodes, a word is more likely a damaged cell than a name."""
     cells = [(row.line, row.cells[i]) for row in rows for i in ends]
-    words = [(line, cell) for line, cell in cells if not _NUMBER.fullmatch(cell)]
+    words = [(line, cell) for line, cell in cells if not NUMBER.fullmatch(cell)]
     for line, cell in words:
-        if _SPREADSHEET_ERROR.match(cell) or (_MISSING.fullmatch(cell) and len(words) < len(cells) / 2):
+        if SPREADSHEET_ERROR.match(cell) or (_MISSING.fullmatch(cell) and len(words) < len(cells) / 2):
             raise ValueError(f"line {line} has {cell!r} in place of a node. Complete the line, or remove it.")
     if 0 < len(words) < len(cells) / 4:
         line, cell = words[0]
-        warnings.warn(f"Most nodes are numbers, but line {line} has {cell!r}. It is read as a name.", stacklevel=5)
+        request.warnings.append(f"most nodes are numbers, but line {line} has {cell!r}. It is read as a name.")
+
+
+def _note_the_rest(names: list[str], rows: list[Row], ends: tuple[int, int], nodes: int, request: Request) -> None:
+    further = {i for row in rows for i, cell in enumerate(row.cells) if cell and i not in ends}
+    titles = {i: f" ({name})" for i, name in enumerate(names) if name}
+    further -= {i for i, name in enumerate(names[: min(ends)]) if _INDEX_NAME.fullmatch(name)}
+    if request.columns is None:
+        request.ignored |= {f"column {i + 1}{titles.get(i, '')}" for i in further}
+    if any(row.attributes not in ("", "{}") for row in rows):
+        request.ignored.add("the edges' attributes")
+    if further and 2 * len(rows) >= nodes * (nodes - 1) > 2 and "0" in column(rows, max(further)):
+        request.warnings.append("every pair of nodes is listed, and so is an edge, even with a 0. Remove such lines.")

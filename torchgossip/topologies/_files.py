@@ -1,18 +1,26 @@
 """Graphs from users' files."""
 
+import lzma
 import os
 import re
+import unicodedata
 import warnings
+import zlib
+from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
-from xml.etree.ElementTree import ParseError
+from zipfile import BadZipFile
 
 import networkx as nx
 
 from torchgossip.support import checks
-from torchgossip.support.text import decode
-from torchgossip.topologies._edge_list import parse_edge_list
+from torchgossip.topologies._formats import FORMATS, read
+from torchgossip.topologies._request import Request
 
-_DECLARATION = r"\s*<\?xml[^>]*>"
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile, SyntaxError, nx.NetworkXException)
+# Given a file of the wrong build, the libraries' readers fail with whatever they run into.
+_STUMBLES = (LookupError, TypeError, AttributeError, StopIteration, RecursionError, OverflowError, MemoryError)
+_LONGEST_MESSAGE = 360
 
 
 def file(
@@ -20,46 +28,99 @@ def file(
     header: bool | None = None,
     symmetrize: bool = False,
     encoding: str | None = None,
+    format: str | None = None,
+    columns: Sequence[int | str] | None = None,
 ) -> nx.Graph:
-    """Read an edge list, GraphML or GML. Labels that are all whole numbers become `int`.
+    """Read a graph from a list, a matrix or one of networkx's formats. Labels that are all whole numbers become `int`.
 
     Args:
-        path: the file. Its format is told from its name or its first characters.
-        header: whether an edge list's first row names the columns. By default it is told from the row.
+        path: the file, which may be compressed with gzip, bzip2 or xz.
+        header: whether a table's first row names the columns. By default it is told from the row.
         symmetrize: read a directed graph as if every edge went both ways.
         encoding: needed only for a file that is not UTF-8 and does not mark its encoding.
+        format: `edgelist`, `adjlist`, `multiline_adjlist`, `matrix`, `npy`, `npz`, `mtx`, `json`, `graphml`, `gexf`,
+            `gml`, `pajek`, `leda`, `graph6` or `sparse6`. By default it is told from the contents.
+        columns: the two columns of an edge list that hold the nodes, by name or by position, counted from 1.
     """
     path = Path(path).expanduser()
     if not path.is_file():
         raise ValueError(f"There is no graph file at {path}. Check the path (topology.path).")
-    if header is not None:
-        checks.flag("header", header)
+    request = Request(
+        format=None if format is None else checks.choice("topology.format", format, FORMATS),
+        suffix=Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix,
+        header=None if header is None else checks.flag("header", header),
+        columns=None if columns is None else _check_columns(columns, format),
+        symmetrize=checks.flag("symmetrize", symmetrize),
+        encoding=encoding,
+    )
+    graph = _read(path, request)
+    if graph.is_directed() and not symmetrize:
+        _check_both_ways(graph, path)
+    simple = _simple(graph)
+    for message in [*request.warnings, *_left_out(graph, request.ignored), *_slips(simple)]:
+        warnings.warn(f"{path.name}: {_short(message)}", stacklevel=2)
+    return simple
+
+
+def _check_columns(columns: Sequence[int | str], format: str | None) -> tuple[int | str, ...]:
+    chosen = tuple(columns) if isinstance(columns, Sequence) and not isinstance(columns, str) else ()
+    if len(chosen) != 2 or not all(isinstance(name, str) or (type(name) is int and name > 0) for name in chosen):
+        raise ValueError(
+            f"topology.columns must be two names, or two positions counted from 1, such as [2,3], but is {columns!r}."
+        )
+    if format not in (None, "edgelist", "json", "npy", "npz"):
+        raise ValueError(f"topology.columns is for edge lists, and topology.format is {format}. Leave one out.")
+    return chosen
+
+
+def _read(path: Path, request: Request) -> nx.Graph:
     try:
-        graph = _parse(decode(path.read_bytes(), encoding, "topology.encoding"), path.suffix.lower(), header)
-    except (ValueError, LookupError, ParseError, nx.NetworkXError) as error:
-        raise ValueError(f"Cannot read the graph in {path}: {error}") from error
-    if graph.is_directed() and not checks.flag("symmetrize", symmetrize):
-        one_way = [(u, v) for u, v in graph.edges() if not graph.has_edge(v, u)]
-        if one_way:
-            raise ValueError(
-                f"The graph in {path} is directed: {one_way[0][0]} → {one_way[0][1]} has no way back. Set "
-                "topology.symmetrize=true (symmetrize=True in Python) to use every edge in both directions."
-            )
-    if attributes := sorted({key for *_, values in graph.edges(data=True) for key in values} - {"id"}):
-        warnings.warn(f"{path.name}: ignoring {checks.some(attributes)}. All edges count alike.", stacklevel=2)
-    if loops := [u for u, _ in nx.selfloop_edges(graph)]:
-        warnings.warn(f"{path.name}: ignoring the self-loops at {checks.some(loops)}.", stacklevel=2)
-    return _simple(graph)
+        return read(path.read_bytes(), request)
+    except (ValueError, *_DAMAGE, *_STUMBLES) as error:
+        cause = str(error)
+        if not isinstance(error, ValueError):
+            detail = repr(error) if isinstance(error, _STUMBLES) else cause
+            cause = f"it is damaged, or in another format ({detail[:120]}). Save it again, or set topology.format."
+        raise ValueError(f"Cannot read the graph in {path}: {_short(cause)}") from error
 
 
-def _parse(text: str, suffix: str, header: bool | None) -> nx.Graph:
-    if suffix == ".graphml" or re.match(r"\s*<(\?xml|graphml|!--)", text):
-        return nx.parse_graphml(re.sub(f"^{_DECLARATION}", "", text).strip())
-    if suffix == ".gml" or re.search(r"^\s*graph\s*\[", text, re.MULTILINE):
-        graph = nx.parse_gml(text, label=None)
-        labels = nx.get_node_attributes(graph, "label")
-        return nx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph
-    return parse_edge_list(text, header)
+def _short(message: str) -> str:
+    """A message may quote a cell, and a cell may be a whole file. The remedy at the end stays."""
+    message = re.sub(r"(\S{60})\S+", r"\1…", " ".join(message.split()))
+    half = _LONGEST_MESSAGE // 2
+    return message if len(message) <= _LONGEST_MESSAGE else f"{message[:half]} … {message[-half:]}"
+
+
+def _check_both_ways(graph: nx.Graph, path: Path) -> None:
+    if one_way := next((f"{u} → {v}" for u, v in graph.edges() if not graph.has_edge(v, u)), None):
+        raise ValueError(
+            f"The graph in {path} is directed: {_short(one_way)} has no way back. Set "
+            "topology.symmetrize=true (symmetrize=True in Python) to use every edge in both directions."
+        )
+
+
+def _left_out(graph: nx.Graph, ignored: set[str]) -> list[str]:
+    pairs = (pair for *_, values in graph.edges(data=True) for pair in values.items())
+    attributes = {str(key) for key, value in pairs if (key, value) != ("weight", 1)}
+    messages = []
+    if names := sorted(ignored | attributes - {"id", "key", "networkx_key", "source", "target"}):
+        messages.append(f"ignoring {checks.some(names)}. All edges count alike.")
+    if loops := dict.fromkeys(u for u, _ in nx.selfloop_edges(graph)):
+        messages.append(f"ignoring the self-loops at {checks.some(loops)}.")
+    return messages
+
+
+def _slips(graph: nx.Graph) -> list[str]:
+    """Labels that differ only in case, accents, spaces or punctuation are likely one node, typed in two ways."""
+    spellings = defaultdict(list)
+    for node in graph:
+        if isinstance(node, str):
+            plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", node.casefold()))
+            parts = re.findall(r"(?:(?<![\w)])-)?\d+|\D", plain)  # numbers stay whole: 1.11 is not 11.1
+            key = tuple(part.lstrip("0") for part in parts if unicodedata.category(part[-1])[0] in "LMN")
+            spellings[key or node].append(repr(node))
+    alike = [" and ".join(names) for names in spellings.values() if len(names) > 1]
+    return [f"{checks.some(alike, 3)} are read as different nodes. If they are one, spell them alike."] if alike else []
 
 
 def _simple(graph: nx.Graph) -> nx.Graph:
@@ -67,8 +128,8 @@ def _simple(graph: nx.Graph) -> nx.Graph:
     labels: dict[object, int | str] = {node: str(node) for node in graph}
     if all(re.fullmatch(r"[+-]?\d+", str(node)) for node in graph):
         numbers: dict[object, int | str] = {node: int(node) for node in graph}
-        labels = numbers if len(set(numbers.values())) == len(graph) else labels
+        labels = numbers if len(set(numbers.values())) == len(set(labels.values())) else labels
     simple = nx.Graph()
     simple.add_nodes_from(labels.values())
-    simple.add_edges_from((labels[u], labels[v]) for u, v in graph.edges() if u != v)
+    simple.add_edges_from((labels[u], labels[v]) for u, v in graph.edges() if labels[u] != labels[v])
     return simple

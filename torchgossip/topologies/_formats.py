@@ -1,0 +1,96 @@
+"""Tell a graph file's format, and hand it to that format's reader."""
+
+import bz2
+import gzip
+import lzma
+import re
+from collections.abc import Callable
+
+import networkx as nx
+
+from torchgossip.support.text import decode
+from torchgossip.topologies import _libraries as libraries
+from torchgossip.topologies._json import from_json
+from torchgossip.topologies._request import Request
+from torchgossip.topologies._tables import LAYOUTS, from_text
+
+_READERS: dict[str, Callable[[str, Request], nx.Graph]] = {
+    "graphml": libraries.from_graphml,
+    "gexf": libraries.from_gexf,
+    "gml": libraries.from_gml,
+    "json": from_json,
+    "mtx": libraries.from_matrix_market,
+    "pajek": libraries.from_pajek,
+    "leda": libraries.from_leda,
+    "graph6": libraries.from_graph6,
+    "sparse6": libraries.from_graph6,
+}
+FORMATS = (*LAYOUTS, *_READERS, "npy", "npz")
+
+_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
+    rb"\x1f\x8b": gzip.decompress,
+    rb"BZh\d1AY&SY": bz2.decompress,
+    rb"\xfd7zXZ": lzma.decompress,
+}
+_NUMPY = rb"(?s)\x93NUMPY|PK\x03\x04.{26}[^\x00]{1,200}?\.npy"
+_SIGNATURES = {
+    "gexf": r"(?s)\A\s*(?=<).*?<gexf\b",
+    "graphml": r"\A\s*<(\?xml|graphml|!--)",
+    "json": r"""\A\s*(\{\s*(["'}]|-?\d+:|\(.*\):)|\[\s*[\[{(\]]|\[[^\]\n]*,[^\]\n]*\]\s*$)""",
+    "gml": r"^[ \t]*graph\s*\[",
+    "mtx": r"(?i)\A\s*%+MatrixMarket",
+    "pajek": r"(?i)^[ \t]*\*vertices\s+\d",
+    "leda": r"^LEDA\.GRAPH",
+    "graph6": r"\A\s*>>(graph|sparse)6<<",
+}
+_SUFFIXES = {".graphml": "graphml", ".gexf": "gexf", ".gml": "gml", ".g6": "graph6", ".s6": "sparse6"}
+
+# Formats that are told only so that they are refused by name.
+_OTHER_BINARY = {
+    "a pickle": rb"\x80[\x02-\x05]",
+    "a spreadsheet or a zip archive": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "Parquet": rb"PAR1\x15",
+    "a MATLAB or HDF5 file": rb"MATLAB \d\.\d MAT|\x89HDF",
+}
+_DOT = "Graphviz's DOT"
+_OTHER_TEXT = {
+    _DOT: r"(?i)^[ \t]*(strict\s+)?(di)?graph(\s+(\w+|\"[^\"\n]*\"))?\s*\{",
+    "DIMACS": r"^p \w+ \d+ \d+\s+^[ace] ",
+    "TGF": r"\A(\d+ [^\d\n].*\n)+#\n\d",
+    "GDF": r"\Anodedef>",
+    "UCINET's DL": r"(?i)\Adl\s+n\s*=",
+    "LaTeX": r"\\begin\{tikzpicture\}",
+    "a drawing": r"\A(╙|╟|\+)(──|--) ",
+    "YAML": r"^[\w\"']+:\s*\n\s*- |\A(---\s+)?- |!!python/",
+    "binary": r"[\x00-\x08\x0e-\x19]",
+}
+
+
+def read(data: bytes, request: Request) -> nx.Graph:
+    """The graph as the file has it: perhaps directed, with attributes, self-loops or parallel edges."""
+    for start, decompress in _COMPRESSIONS.items():
+        data = decompress(data) if re.match(start, data) else data
+    asked = request.format
+    if asked not in LAYOUTS:  # from here on, it is the layout of whatever table the file holds
+        request.format = "edgelist" if request.columns else None
+    if re.match(_NUMPY, data):
+        return libraries.from_numpy(data, request)
+    if other := next((name for name, start in _OTHER_BINARY.items() if re.match(start, data)), None):
+        raise _not_read(other)
+    if asked in ("npy", "npz"):
+        raise ValueError("it was not saved by NumPy. Leave out topology.format.")
+    text = decode(data, request.encoding, "topology.encoding")
+    told = asked if asked in _READERS else _first_match(_SIGNATURES, text)
+    other = _first_match(_OTHER_TEXT, text) if asked is None and told in (None, "gml") else None
+    if other and (told is None or other == _DOT):  # DOT has `graph [` too
+        raise _not_read(other)
+    told = told or (None if asked else _SUFFIXES.get(request.suffix))
+    return _READERS[told](text, request) if told else from_text(text, request)
+
+
+def _first_match(signatures: dict[str, str], text: str) -> str | None:
+    return next((name for name, signature in signatures.items() if re.search(signature, text, re.MULTILINE)), None)
+
+
+def _not_read(kind: str) -> ValueError:
+    return ValueError(f"it is {kind}, which is not read. Save the graph as CSV, GraphML or JSON.")

@@ -1,0 +1,111 @@
+"""The formats that networkx, NumPy and SciPy read, with what real files need besides."""
+
+import io
+import re
+
+import networkx as nx
+import numpy as np
+
+from torchgossip.support import checks
+from torchgossip.topologies._matrix import from_matrix
+from torchgossip.topologies._request import Request
+from torchgossip.topologies._rows import from_values
+from torchgossip.topologies._tables import from_rows
+
+_LARGEST_AMBIGUOUS = 4  # a larger square array is a matrix
+
+
+def from_graphml(text: str, request: Request) -> nx.Graph:
+    return nx.parse_graphml(_without_declaration(text))
+
+
+def from_gexf(text: str, request: Request) -> nx.Graph:
+    return _by_label(nx.read_gexf(io.BytesIO(_without_declaration(text).encode())))
+
+
+def _without_declaration(text: str) -> str:
+    """It names an encoding, and the text is decoded already."""
+    return re.sub(r"^\s*<\?xml[^>]*>", "", text).strip()
+
+
+def from_gml(text: str, request: Request) -> nx.Graph:
+    """Many files have parallel edges and do not say so, or give them all one key."""
+
+    def mend(match: re.Match[str]) -> str:
+        return match["kept"] or (f"{match[0]} multigraph 1 " if match["graph"] else "")
+
+    text = re.sub(r'(?P<kept>"[^"]*"|#.*)|(?P<graph>\bgraph\s*\[)|\bkey\s+\d+(?=[\s\]])', mend, text)
+    return _by_label(nx.parse_gml(text, label=None))
+
+
+def _by_label(graph: nx.Graph) -> nx.Graph:
+    """Nodes go by their labels if each has its own, and otherwise by their ids."""
+    labels = {node: str(label) for node, label in graph.nodes(data="label") if label is not None}
+    return nx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph
+
+
+def from_pajek(text: str, request: Request) -> nx.Graph:
+    """networkx needs a line for each vertex, and one section of edges."""
+    text = "\n".join(line.strip() for line in text.split("\n") if line.strip()[:1] not in "%")
+    sections = [section.strip().split("\n") for section in re.split(r"(?m)^(?=\*)", text)]
+    vertices = next((lines for lines in sections if lines[0].lower().startswith("*vertices")), None)
+    edges = [lines for lines in sections if lines[1:] and lines is not vertices]
+    if not vertices or len(edges) > 1 or any("list" in lines[0].lower() for lines in edges):
+        raise ValueError("a Pajek file needs *Vertices, and then one section: *Edges, *Arcs or *Matrix.")
+    count = int(vertices[0].split()[1])
+    if count > len(text):
+        raise ValueError(f"it is disconnected, with too few edges for {count:,} vertices. Check that number.")
+    listed = vertices[1:] or [f"{i} {i}" for i in range(1, count + 1)]
+    graph = nx.parse_pajek([f"*vertices {count}", *listed, *(edges[0] if edges else [])])
+    if len(graph) != count:
+        raise ValueError(f"it says {count} vertices, but names {len(graph)}. Give each a line and its own label.")
+    return graph
+
+
+def from_leda(text: str, request: Request) -> nx.Graph:
+    return nx.parse_leda(text)
+
+
+def from_graph6(text: str, request: Request) -> nx.Graph:
+    """Or sparse6, which starts with a colon."""
+    codes = re.sub(">>(graph|sparse)6<<", "", text).encode().split()
+    if len(codes) != 1:
+        raise ValueError(f"it holds {len(codes)} graphs. Keep one.")
+    return nx.from_sparse6_bytes(codes[0]) if codes[0].startswith(b":") else nx.from_graph6_bytes(codes[0])
+
+
+def from_matrix_market(text: str, request: Request) -> nx.Graph:
+    """Nodes count from 1, as in the file."""
+    from scipy.io import mmread
+
+    lines = [line.strip() for line in re.sub(r"(?i)^\s*%+MatrixMarket", "%%MatrixMarket", text).split("\n")]
+    kept = [lines[0], *(" ".join(line.split()) for line in lines[1:] if line[:1] not in "%")]
+    matrix = mmread(io.BytesIO("\n".join([*kept, ""]).encode()))
+    return from_matrix(matrix, range(1, matrix.shape[0] + 1), request)
+
+
+def from_numpy(data: bytes, request: Request) -> nx.Graph:
+    """From `numpy.save`, `numpy.savez` with one array, or `scipy.sparse.save_npz`."""
+    from scipy.sparse import load_npz
+
+    try:
+        array = np.load(io.BytesIO(data))
+        if not isinstance(array, np.ndarray):
+            if {"format", "shape", "data"} <= set(array):
+                matrix = load_npz(io.BytesIO(data))
+                return from_matrix(matrix, range(matrix.shape[0]), request)
+            if len(array) != 1:
+                raise ValueError(f"it holds the arrays {checks.some(array)}. Save only the graph's, with numpy.save.")
+            (array,) = array.values()
+    except ValueError as error:
+        if "pickle" not in str(error):
+            raise
+        raise ValueError("it holds Python objects. Save an array of numbers, or use scipy.sparse.save_npz.") from error
+    if array.ndim != 2:
+        raise ValueError(f"its array has the shape {array.shape}. Save one square matrix, or a row for each edge.")
+    numeric = array.dtype.kind in "biufc"
+    square = numeric and len(array) == array.shape[1] and request.format in (None, "matrix")
+    if square and (len(array) == 1 or len(array) > _LARGEST_AMBIGUOUS or array.dtype.kind in "bc"):
+        return from_matrix(array.astype(array.dtype.newbyteorder("=")), range(len(array)), request)
+    request.header = request.header or (False if numeric else None)
+    return from_rows(from_values((array if numeric else array.astype(str)).tolist()), " ", request)
