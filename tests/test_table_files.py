@@ -170,6 +170,11 @@ def test_surprises_below_the_top_of_the_file(read):
         read(text + "a;1;2;2023-01-01;True;01234;A;mild;extra\n")
 
 
+def test_a_long_stretch_of_codes_among_names_keeps_its_zeros(read):
+    train, _ = read("site,x,outcome\n" + "Lyon,1,a\n" + "007,2,b\n" * 300_000, group="site")
+    assert {*train.groups} == {"Lyon", "007"}
+
+
 def test_stray_quotes_do_not_swallow_rows_in_silence(read):
     with pytest.warns(UserWarning, match="quotation mark in row 2"):
         read('x,note,outcome\n1,"a,p\n2,b,q\n3,"a,p\n' + "4,b,q\n5,b,p\n" * 5)

@@ -162,6 +162,14 @@ def test_refusals(columns, settings, message):
         load(patients().assign(**columns), **settings)
 
 
+def test_threads_change_nothing(monkeypatch):
+    frame = pd.concat([patients(1000)] * 130)
+    alone = load(frame)[0]
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert torch.equal(load(frame)[0].tensors[0], alone.tensors[0])
+    assert torch.equal(alone.tensors[0][-99:], alone.encoder.encode(frame.iloc[alone.rows[-99:]]))
+
+
 def test_too_many_features_for_memory(monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda device=None: 2**26)
     with pytest.raises(ValueError, match=r"of memory.*widest column, 'name'"):

@@ -80,10 +80,10 @@ def split_arrays(
     tested = np.zeros(size, bool)
     tested[order[:held_out]] = True
     if groups is not None:
-        trained = set(groups[~tested].tolist())
-        spared = {groups[row]: row for row in np.flatnonzero(tested) if groups[row] not in trained}
+        strays = np.flatnonzero(tested)[~np.isin(groups[tested], groups[~tested])]
+        spared = strays[np.unique(groups[strays], return_index=True)[1]]
         if 2 * len(spared) <= held_out:  # or the groups are hardly more than single rows
-            tested[list(spared.values())] = False
+            tested[spared] = False
     return np.flatnonzero(~tested), np.flatnonzero(tested)
 
 

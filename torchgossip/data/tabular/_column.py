@@ -30,7 +30,7 @@ class Column:
         if self._cells.dtype.kind in "iufmM":
             return "date" if self._cells.dtype.kind == "M" else "number"
         probed = [cell for cell in self.texts[1][:_PROBED] if cell.lower() not in _spelling.GAPS]
-        words = [cell for cell in probed if all(_spelling.number(cell, mark) is None for mark in ".,")]
+        words = [cell for cell in probed if _spelling.is_word(cell)]
         count = len(probed) - len(words)
         if any(re.fullmatch(r"0\d+", cell) for cell in probed) and all(map(str.isdecimal, {*probed} - {*words})):
             return "category"  # codes, such as 01234
@@ -54,7 +54,8 @@ class Column:
     def texts(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's index into the distinct texts, and those texts. A gap is the empty text."""
         merged, texts = pd.factorize(self._spelt)
-        return merged[self._distinct[0]], texts
+        codes = self.distinct[0]
+        return codes if len(texts) == len(merged) else merged.astype(np.int32)[codes], texts
 
     def numbers(self, lenient: bool = False) -> np.ndarray:
         """With NaN for gaps, and if `lenient` also for words."""
@@ -63,7 +64,7 @@ class Column:
         if self._cells.dtype.kind in "biuf":
             values = self._cells.to_numpy(float, na_value=np.nan)
         else:
-            values = self._parsed(lenient)[self._distinct[0]]
+            values = self._parsed(lenient)[self.distinct[0]]
         codes = [_spelling.number(cell, ".") for cell in self._options.missing or ()]
         if codes := [code for code in codes if code is not None]:
             values = np.where(np.isin(values, np.array(codes, float)), np.nan, values)
@@ -102,7 +103,8 @@ class Column:
             )
 
     @cached_property
-    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """Like `texts`, with the cells as they are."""
         try:
             codes, cells = pd.factorize(self._cells)
         except (TypeError, NotImplementedError) as error:
@@ -110,11 +112,14 @@ class Column:
                 f"column {self.name!r} holds lists or other nested values. Give each a column, or name it in data.drop."
             ) from error
         cells = np.asarray(cells, object)
-        return codes, np.append(cells, "") if (codes < 0).any() else cells  # a gap's code is −1
+        codes = codes.astype(np.int32)
+        if (gaps := codes < 0).any():
+            codes[gaps], cells = len(cells), np.append(cells, "")
+        return codes, cells
 
     @cached_property
     def _spelt(self) -> np.ndarray:
-        texts = np.array([_spelling.text(cell) for cell in self._distinct[1]], object)
+        texts = np.array([_spelling.text(cell) for cell in self.distinct[1]], object)
         if self._options.missing:
             texts[pd.Index(texts).isin([_spelling.text(cell) for cell in self._options.missing])] = ""
         return texts
@@ -128,7 +133,7 @@ class Column:
         return _spelling.dates(self.texts[1][self._filled].tolist(), self._options.day_first)
 
     def _parsed(self, lenient: bool) -> np.ndarray:
-        codes, cells = self._distinct
+        codes, cells = self.distinct
         written = np.array([not isinstance(cell, float | Real | Decimal) for cell in cells], bool)
         mark = self._decimal_mark(self._spelt[written])
         values = cells.copy()

@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchgossip.data.tabular import _features, _layout, _sources, _spelling
+from torchgossip.data.tabular import _features, _layout, _sources, _spelling, _threads
 from torchgossip.data.tabular._features import Encoded, Feature, OneHot, Scaled
 from torchgossip.data.tabular._options import Options
 from torchgossip.data.tabular._sheet import Request, Sheet
 from torchgossip.data.tabular._target import Target
 from torchgossip.support import checks, memory
 
-_BLOCK = 4096  # rows, which stay in the cache while all their columns are written
+_BLOCK_VALUES = 280_000  # they stay in the cache until they are transposed; a power of two would crowd it
+_BATCH = 2048
 
 
 class TableEncoder:
@@ -74,7 +75,7 @@ class TableEncoder:
         like, modes = next(model.parameters(), inputs), {module: module.training for module in model.modules()}
         try:
             model.eval()
-            outputs = [model(batch.to(like)) for batch in inputs.split(_BLOCK)]
+            outputs = [model(batch.to(like)) for batch in inputs.split(_BATCH)]
         finally:
             for module, mode in modes.items():
                 module.training = mode
@@ -106,15 +107,20 @@ def assemble(columns: Sequence[Encoded], rows: np.ndarray) -> Tensor:
         f"making {starts[-1]:,} features of each row",
         f"Name the widest column, {widest.name!r}, in data.drop, or use fewer rows.",
     )
-    inputs = np.zeros((len(rows), starts[-1]), np.float32)
-    for first in range(0, len(rows), _BLOCK):
-        block, picked = inputs[first : first + _BLOCK], rows[first : first + _BLOCK]
-        for (feature, values), start in zip(columns, starts, strict=False):
+    inputs = np.empty((len(rows), starts[-1]), np.float32)
+    size = max(64, _BLOCK_VALUES // starts[-1])
+
+    def fill(first: int) -> None:
+        picked = rows[first : first + size]
+        block = np.empty((starts[-1], len(picked)), np.float32)
+        for (feature, values), start, end in zip(columns, starts[:-1], starts[1:], strict=True):
             if isinstance(feature, Scaled):
-                block[:, start] = values[picked]
+                values.take(picked, out=block[start], mode="clip")  # the mode that needs no buffer
             else:
-                positions = values[picked]
-                block[np.arange(len(picked)), start + positions.clip(0)] = positions >= 0
+                block[start:end] = values.take(picked) == np.arange(end - start, dtype=values.dtype)[:, None]
+        inputs[first : first + size] = block.T
+
+    _threads.each(fill, range(0, len(rows), size), len(rows))
     return torch.from_numpy(inputs)
 
 

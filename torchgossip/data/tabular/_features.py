@@ -27,11 +27,12 @@ class Scaled:
     day_first: bool | None = None
 
     @classmethod
-    def fit(cls, column: Column, kind: str, values: np.ndarray) -> "Scaled":
-        """From the training part's values."""
-        present = values[~np.isnan(values)]
+    def fit(cls, column: Column, kind: str, present: np.ndarray, rows: int) -> "Scaled":
+        """From the values that are `present` in the training part's `rows`."""
         with np.errstate(over="ignore", invalid="ignore"):
-            mean, scale = present.mean(), present.std() * np.sqrt(len(present) / len(values))
+            mean = present.mean()
+            centred = present - mean
+            scale = np.sqrt(np.square(centred, out=centred).sum() / rows)
         if not np.isfinite(scale):
             raise ValueError(
                 f"column {column.name!r} holds numbers too large to standardise. Name them in data.missing."
@@ -43,7 +44,7 @@ class Scaled:
         return [self.name]
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
-        result = ((values - self.mean) / self.scale).astype(np.float32)
+        result = np.divide(values - self.mean, self.scale, out=np.empty(len(values), np.float32), casting="same_kind")
         result[np.isnan(result)] = 0
         return result
 
@@ -90,16 +91,20 @@ def values_of(column: Column, kind: str) -> np.ndarray:
 
 
 def fit(column: Column, train: np.ndarray, kind: str | None) -> tuple[Encoded | None, str]:
-    """The encoded column and a remark for the banner, or None and why it is left out. `kind` is the user's choice."""
+    """The encoded column and a remark for the banner, or None and why it is left out.
+
+    `train` is a mask of the rows, and `kind` the user's choice, if any.
+    """
     found = kind or column.kind()
     if found == "category":
         return _fit_categories(column, train, chosen=kind is not None)
     values = values_of(column, found)
-    known = values[train]
-    if (gaps := np.isnan(known)).all():
+    gaps = np.isnan(values)
+    known = values[train & ~gaps]
+    if len(known) == 0:
         warnings.warn(f"Column {column.name!r} has no value to train on, so it is left out.", stacklevel=2)
         return None, "empty"
-    if np.nanmin(known) == np.nanmax(known):
+    if known.min() == known.max():
         return None, "constant"
     if found == "number" and not gaps.any() and _is_id(column.name, known):
         warnings.warn(
@@ -107,8 +112,8 @@ def fit(column: Column, train: np.ndarray, kind: str | None) -> tuple[Encoded | 
             "Name it in data.drop, or in data.numeric if it is a measurement.",
             stacklevel=2,
         )
-    feature = Scaled.fit(column, found, known)
-    filled = int(np.isnan(values).sum())
+    feature = Scaled.fit(column, found, known, int(np.count_nonzero(train)))
+    filled = np.count_nonzero(gaps)
     return (feature, feature.standardised(values)), f"{filled:,} gap{'s' * (filled > 1)} filled" * bool(filled)
 
 
@@ -118,7 +123,7 @@ def _fit_categories(column: Column, train: np.ndarray, chosen: bool) -> tuple[En
     distinct, filled = np.count_nonzero(counts), counts[texts != ""].sum()
     if distinct == 1:
         return None, "constant"
-    if not chosen and ((distinct > _FEW and 2 * distinct > filled) or distinct == len(train) > _FEW // 2):
+    if not chosen and ((distinct > _FEW and 2 * distinct > filled) or distinct == counts.sum() > _FEW // 2):
         warnings.warn(
             f"Column {column.name!r} looks like an id or free text ({distinct:,} values in {filled:,} rows), so it is "
             "left out. Name it in data.drop, or in data.categorical or data.numeric to keep it.",

@@ -83,10 +83,12 @@ def named_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
 
 
 def without_blank_rows(frame: pd.DataFrame) -> pd.DataFrame:
-    rows = np.arange(len(frame))
+    rows = None
     for name in sorted(frame.columns, key=lambda name: frame[name].dtype.kind not in "iuf"):  # the quick ones first
-        rows = rows[_blank(frame[name].iloc[rows])]
-    return frame.drop(index=frame.index[rows]) if len(rows) else frame
+        rows = np.flatnonzero(_blank(frame[name])) if rows is None else rows[_blank(frame[name].iloc[rows])]
+        if len(rows) == 0:
+            break
+    return frame.drop(index=frame.index[rows]) if rows is not None and len(rows) else frame
 
 
 def without_remarks(frame: pd.DataFrame) -> pd.DataFrame:
@@ -117,15 +119,17 @@ def _repeated_headers(frame: pd.DataFrame) -> pd.Index:
 def _is_units(top: pd.DataFrame) -> bool:
     """Whether the first row has words, and no number, in the columns that go on with numbers."""
     columns = [[_spelling.text(cell) for cell in top[name]] for name in top.columns]
-    first = [cells[0] for cells in columns if any(map(_is_number, cells[1:])) and not any(map(_is_word, cells[1:]))]
-    return not any(map(_is_number, first)) and sum(map(_is_word, first)) > 1
+    first = [
+        cells[0] for cells in columns if any(map(_is_number, cells[1:])) and not any(map(_spelling.is_word, cells[1:]))
+    ]
+    return not any(map(_is_number, first)) and sum(map(_spelling.is_word, first)) > 1
 
 
 def _footer(frame: pd.DataFrame, i: int) -> str | None:
     cells = {name: cell for name in frame.columns if (cell := _spelling.text(frame[name].iloc[i]))}
     name, first = next(iter(cells.items()), ("", ""))
-    is_note = len(cells) == 1 and name == frame.columns[0] and frame.shape[1] > 2 and _is_word(first)
-    is_total = _TOTAL.fullmatch(first) and sum(map(_is_word, cells.values())) == 1
+    is_note = len(cells) == 1 and name == frame.columns[0] and frame.shape[1] > 2 and _spelling.is_word(first)
+    is_total = _TOTAL.fullmatch(first) and sum(map(_spelling.is_word, cells.values())) == 1
     if (is_note or is_total) and frame[name].isin([frame[name].iloc[i]]).sum() == 1:
         return repr(first[:30])
     return None
@@ -139,12 +143,8 @@ def _is_data(row: Sequence[str]) -> bool:
     )
 
 
-def _is_word(cell: str) -> bool:
-    return all(_spelling.number(cell, mark) is None for mark in ".,")
-
-
 def _is_number(cell: str) -> bool:
-    return cell.lower() not in _spelling.GAPS and not _is_word(cell)
+    return cell.lower() not in _spelling.GAPS and not _spelling.is_word(cell)
 
 
 def _filled(row: Sequence[str]) -> int:

@@ -1,7 +1,7 @@
 """From a table to a training set and a test set."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 from torchgossip.data.preparation import Splits, split_arrays
-from torchgossip.data.tabular import _features, _layout, _sources, _target
+from torchgossip.data.tabular import _features, _layout, _sources, _target, _threads
 from torchgossip.data.tabular._column import Column
 from torchgossip.data.tabular._encoder import TableEncoder, assemble
 from torchgossip.data.tabular._features import Encoded, OneHot
@@ -46,8 +46,8 @@ def load(source: Any, roles: Roles, test_fraction: float, task: str, options: Op
         sheet = _sources.read(source, request, options)
         roles = roles.spelt_as(list(sheet.frame.columns))
         numbers, sheet = sheet.frame.index, _samples(sheet, roles)
-        positions = numbers.get_indexer(sheet.frame.index)
-        groups = _groups(sheet.column(roles.group[0])) if roles.group else None
+        positions = np.flatnonzero(np.isin(numbers, sheet.frame.index))
+        groups, group_names = _groups(sheet.column(roles.group[0])) if roles.group else (None, np.array([]))
         parts = split_arrays(len(sheet.frame), test_fraction, groups)
         if task == "auto" and {*roles.target} <= {*roles.categorical}:
             task = "classification"
@@ -59,13 +59,13 @@ def load(source: Any, roles: Roles, test_fraction: float, task: str, options: Op
         train, test = (TensorDataset(assemble(columns, rows), torch.from_numpy(targets[rows])) for rows in parts)
     for dataset, rows in zip((train, test), parts, strict=True):
         vars(dataset).update(encoder=encoder, classes=encoder.classes, rows=positions[rows])
-        vars(dataset).update(groups=None if groups is None else groups[rows])
+        vars(dataset).update(groups=None if groups is None else group_names[groups[rows]])
     return train, test
 
 
 def _samples(sheet: Sheet, roles: Roles) -> Sheet:
     """Only the rows that are samples, and have a target."""
-    sheet = replace(sheet, frame=_layout.without_remarks(_layout.without_blank_rows(sheet.frame)))
+    sheet = sheet.keeping(_layout.without_remarks(_layout.without_blank_rows(sheet.frame)))
     if len(sheet.frame) == 0:
         raise ValueError("it has no row below the header. Save the table again.")
     known = np.logical_and.reduce([_target.labelled(sheet.column(name)) for name in roles.target])
@@ -79,10 +79,10 @@ def _samples(sheet: Sheet, roles: Roles) -> Sheet:
         f"For want of a target, {counted} left out: {checks.some(rows, 3)}.",
         stacklevel=2,
     )
-    return replace(sheet, frame=sheet.frame[known])
+    return sheet.keeping(sheet.frame[known])
 
 
-def _groups(column: Column) -> np.ndarray:
+def _groups(column: Column) -> tuple[np.ndarray, np.ndarray]:
     codes, names = column.texts
     column.warn_of_twins()
     if gaps := int((names == "")[codes].sum()):
@@ -91,17 +91,20 @@ def _groups(column: Column) -> np.ndarray:
             "Fill in their group.",
             stacklevel=2,
         )
-    return names[codes]
+    return codes, names
 
 
 def _fit_features(sheet: Sheet, roles: Roles, train: np.ndarray) -> tuple[list[Encoded], dict[str, str]]:
     """In the order of their names, so that the order in the file does not matter."""
     kinds = dict.fromkeys(roles.categorical, "category") | dict.fromkeys(roles.numeric, "lenient")
     names = {*sheet.frame.columns} - {*roles.target, *roles.group, *roles.drop}
+    used = [sheet.column(name) for name in sorted(names, key=_features.order)]
     columns, fates = [], {"Numbers": [], "Dates": [], "Categories": [], "Left out": [*roles.drop]}
-    for name in sorted(names, key=_features.order):
-        encoded, remark = _features.fit(sheet.column(name), train, kinds.get(name))
-        fates[_fate(encoded)].append(f"{name} ({remark})" if remark else name)
+    mask = np.zeros(len(sheet.frame), bool)
+    mask[train] = True
+    fitted = _threads.each(lambda column: _features.fit(column, mask, kinds.get(column.name)), used, len(mask))
+    for column, (encoded, remark) in zip(used, fitted, strict=True):
+        fates[_fate(encoded)].append(f"{column.name} ({remark})" if remark else column.name)
         columns += [encoded] if encoded else []
     if not columns:
         left_out = f" These are left out: {checks.some(fates['Left out'])}." * bool(fates["Left out"])

@@ -1,7 +1,7 @@
 """What a reader is asked for, and what it gives."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
@@ -28,9 +28,16 @@ class Sheet:
     frame: pd.DataFrame
     options: Options
     usual: str | None
+    _columns: dict[str, Column] = field(default_factory=dict, init=False)
 
     def column(self, name: str) -> Column:
-        return Column(name, self.frame[name], self.options, self.usual)
+        if name not in self._columns:
+            self._columns[name] = Column(name, self.frame[name], self.options, self.usual)
+        return self._columns[name]
+
+    def keeping(self, rows: pd.DataFrame) -> "Sheet":
+        """With only those of its rows."""
+        return self if len(rows) == len(self.frame) else replace(self, frame=rows)
 
 
 def usual_mark(columns: Iterable[Sequence[str]]) -> str | None:

@@ -8,7 +8,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +51,7 @@ def read(source: Any, request: Request, options: Options) -> Sheet:
         sheet = reader(path, request, options)
     except (EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, SyntaxError) as error:  # the last is XML's
         raise ValueError("it is damaged or cut short. Save it again.") from error
-    return replace(sheet, frame=_layout.without_blank_rows(sheet.frame))
+    return sheet.keeping(_layout.without_blank_rows(sheet.frame))
 
 
 def _as_frame(source: Any) -> pd.DataFrame:

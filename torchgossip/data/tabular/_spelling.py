@@ -76,6 +76,11 @@ def number(cell: str, decimal: str) -> float | None:
     return factor * float(cell.translate(_PLAIN[decimal]))
 
 
+def is_word(cell: str) -> bool:
+    """Neither a number nor a gap."""
+    return number(cell, ".") is None and number(cell, ",") is None
+
+
 def decimal_marks(cells: Iterable[str]) -> str:
     """The marks that read most cells as numbers: one, both if they disagree on a value, and none if nothing tells."""
     marked = [cell for cell in cells if "," in cell or "." in cell]
