@@ -113,7 +113,7 @@ def fit(column: Column, train: np.ndarray, kind: str | None) -> tuple[Encoded | 
             stacklevel=2,
         )
     feature = Scaled.fit(column, found, known, int(np.count_nonzero(train)))
-    filled = np.count_nonzero(gaps)
+    filled = int(np.count_nonzero(gaps))
     return (feature, feature.standardised(values)), f"{filled:,} gap{'s' * (filled > 1)} filled" * bool(filled)
 
 
