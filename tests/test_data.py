@@ -1,5 +1,6 @@
 import gzip
 import pickle
+import sys
 import tracemalloc
 import urllib.error
 
@@ -41,6 +42,15 @@ def test_digits_are_standardised_and_split():
     train, test = tg.data.digits()
     assert (len(train), len(test), train[0][0].shape) == (1438, 359, (1, 8, 8))
     assert_close(torch.stack(torch.std_mean(whole(train)[0])), [1, 0], 1e-4)
+
+
+def test_digits_need_no_import_and_equal_scikit_learns(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "sklearn.datasets", None)
+        direct = tg.data.digits()
+    monkeypatch.setattr("torchgossip.data._builtin._DIGITS_FILE", "moved.csv.gz")
+    for part, imported in zip(direct, tg.data.digits(), strict=True):
+        torch.testing.assert_close(part.tensors, imported.tensors, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize(("inside", "suffix"), [(".", ""), (".", ".gz"), ("FashionMNIST/raw", "")])
@@ -85,6 +95,7 @@ def test_cifar_is_augmented_for_training_only(tmp_path, monkeypatch, name):
     monkeypatch.setattr(torchvision.datasets.cifar, "check_integrity", lambda *arguments: True)
     load = getattr(tg.data, name.lower())
     (train, test), (plain, _) = load(tmp_path), load(tmp_path, augment=False)
+    train, test = pickle.loads(pickle.dumps((train, test)))
     assert test[0][0].equal(plain[0][0])
     views = torch.stack([train[0][0] for _ in range(20)])
     assert views.shape == (20, 3, 32, 32)
@@ -105,6 +116,15 @@ def test_image_folders(tmp_path, parts):
     assert (len(train), len(test)) == ((8, 2) if parts == ["."] else (10, 10))
     assert x.shape[1:] == (3, 8, 8)
     assert (x.mean((1, 2, 3)) > 0).long().equal(y)
+    torch.testing.assert_close(whole(pickle.loads(pickle.dumps(train))), [x, y])
+
+
+def test_the_other_datasets_can_be_pickled(tmp_path):
+    write_idx(tmp_path)
+    np.savez(tmp_path / "a.npz", x=IMAGES, y=LABELS)
+    from_npz = [tg.data.npz(tmp_path / "a.npz", lazy=lazy) for lazy in (False, True)]
+    for parts in (tg.data.digits(), tg.data.mnist(tmp_path), tg.data.fashion_mnist(tmp_path), *from_npz):
+        torch.testing.assert_close(whole(pickle.loads(pickle.dumps(parts))[1]), whole(parts[1]))
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])

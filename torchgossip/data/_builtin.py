@@ -2,11 +2,12 @@
 
 import contextlib
 import gzip
+import importlib.util
 import math
 import os
-import socket
+import shutil
 import zlib
-from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,13 @@ import numpy as np
 import torch
 from torch.utils.data import TensorDataset
 
+from torchgossip.data._downloads import FAILURES, download_into, fetch, install, unpack
 from torchgossip.data.preparation import Splits, Standardise, Transformed, split_rows, to_tensor
 from torchgossip.support import checks
 
 Root = str | os.PathLike[str]
 
+_DIGITS_FILE = "datasets/data/digits.csv.gz"
 _IDX_FILES = (
     "train-images-idx3-ubyte",
     "train-labels-idx1-ubyte",
@@ -29,11 +32,22 @@ _IDX_FILES = (
 
 def digits() -> Splits:
     """scikit-learn's 1,797 handwritten 8×8 digits, of which a fixed fifth is held out. No download."""
+    images, labels = _read_digits()
+    train, test = split_rows(len(labels), 0.2)
+    return _in_memory(images[train], labels[train], images[test], labels[test])
+
+
+def _read_digits() -> tuple[np.ndarray, np.ndarray]:
+    """From scikit-learn's own file where it is found, since importing the package takes far longer."""
+    package = importlib.util.find_spec("sklearn")
+    if package and package.origin:
+        with contextlib.suppress(OSError, ValueError):
+            table = np.loadtxt(Path(package.origin).parent / _DIGITS_FILE, delimiter=",").reshape(1797, 65)
+            return table[:, :-1].reshape(-1, 8, 8), table[:, -1].astype(int)
     from sklearn.datasets import load_digits
 
     data = load_digits()
-    train, test = split_rows(len(data.target), 0.2)
-    return _in_memory(data.images[train], data.target[train], data.images[test], data.target[test])
+    return data.images, data.target
 
 
 def mnist(root: Root = "datasets", download: bool = True) -> Splits:
@@ -66,30 +80,53 @@ def _in_memory(x: np.ndarray, y: np.ndarray, test_x: np.ndarray, test_y: np.ndar
 
 
 def _idx_dataset(name: str, root: Path, download: bool) -> Splits:
-    def complete() -> list[Path] | None:
-        for folder in (root / name / "raw", root):
-            if all(paths := [_find(folder, file) for file in _IDX_FILES]):
-                return [path for path in paths if path]
-        return None
-
-    if (paths := complete()) is None:
-        present = [file for file in _IDX_FILES if _find(root, file)]
-        missing = ", ".join(file for file in _IDX_FILES if file not in present)
-        remedy = f"Put {missing} (gzipped or not) in {root}, or set data.root to their folder."
-        if present:
+    checks.flag("download", download)
+    raw = root / name / "raw"
+    arrays, damage = None, None
+    try:
+        arrays = _read_idx_folder(raw)
+    except ValueError as error:  # a download that was cut off
+        damage = error
+    if (arrays := arrays or _read_idx_folder(root)) is None:
+        missing = [file for file in _IDX_FILES if not _find(root, file)]
+        remedy = f"Put {', '.join(missing)} (gzipped or not) in {root}, or set data.root to their folder."
+        if len(missing) < len(_IDX_FILES):
             raise ValueError(f"{root} holds only part of {name}. {remedy}")
-        _from_torchvision(name, root, download, remedy)
-        paths = complete()
-        assert paths is not None
-    x, y, test_x, test_y = map(_read_idx, paths)
+        if not download:
+            raise damage or ValueError(f"{name} is not in {root}, and downloading is off. {remedy}")
+        arrays = fetch(name, root, remedy, lambda: _read_idx_folder(raw), partial(_download_idx, name, raw))
+    return _in_memory(*arrays)
+
+
+def _download_idx(name: str, raw: Path, staged: Path) -> None:
+    import torchvision
+
+    download_into(staged, getattr(torchvision.datasets, name))
+    install(staged / name / "raw", raw)
+
+
+def _read_idx_folder(folder: Path) -> list[np.ndarray] | None:
+    """The four arrays, or `None` if a file is missing."""
+    found = [_find(folder, file) for file in _IDX_FILES]
+    if not all(found):
+        return None
+    x, y, test_x, test_y = arrays = [_read_any(paths) for paths in found]
     if (x.ndim, y.ndim) != (3, 1) or y.shape != x.shape[:1] or test_x.shape != (*test_y.shape, *x.shape[1:]):
-        raise ValueError(f"The images and labels in {paths[0].parent} do not match. Fetch the four files again.")
-    return _in_memory(x, y, test_x, test_y)
+        raise ValueError(f"The images and labels in {folder} do not match. Fetch the four files again.")
+    return arrays
 
 
-def _find(folder: Path, file: str) -> Path | None:
+def _find(folder: Path, file: str) -> list[Path]:
     names = [stem + suffix for stem in (file, file.replace("-idx", ".idx")) for suffix in ("", ".gz")]
-    return next((folder / name for name in names if (folder / name).is_file()), None)
+    return [folder / name for name in names if (folder / name).is_file()]
+
+
+def _read_any(copies: list[Path]) -> np.ndarray:
+    """If unpacking was cut off, the gzipped copy is still whole."""
+    for path in copies[:-1]:
+        with contextlib.suppress(ValueError):
+            return _read_idx(path)
+    return _read_idx(copies[-1])
 
 
 def _read_idx(path: Path) -> np.ndarray:
@@ -110,9 +147,7 @@ def _cifar(name: str, root: Path, download: bool, augment: bool) -> Splits:
     import torchvision
     from torchvision.transforms import v2
 
-    source = getattr(torchvision.datasets, name)
-    remedy = f"Put {source.filename} from {source.url} in {root}, or set data.root to its folder."
-    train, test = _from_torchvision(name, root, download or (root / source.filename).is_file(), remedy)
+    train, test = _cifar_parts(getattr(torchvision.datasets, name), root, checks.flag("download", download))
     x, test_x = train.data.transpose(0, 3, 1, 2), test.data.transpose(0, 3, 1, 2)
     if not checks.flag("augment", augment):
         return _in_memory(x, np.array(train.targets), test_x, np.array(test.targets))
@@ -124,33 +159,40 @@ def _cifar(name: str, root: Path, download: bool, augment: bool) -> Splits:
     )
 
 
-def _from_torchvision(name: str, root: Path, download: bool, remedy: str) -> list[Any]:
-    import torchvision
+def _cifar_parts(source: Any, root: Path, download: bool) -> list[Any]:
+    """From the unpacked folder, or else from the archive, or else from a download. The archive is only ever read."""
+    name, archive = source.__name__, root / source.filename
+    remedy = f"Put {source.filename} from {source.url} in {root}, or set data.root to its folder."
 
-    source = getattr(torchvision.datasets, name)
-    checks.flag("download", download)
-    with contextlib.suppress(RuntimeError):
-        return [source(root, train=train) for train in (True, False)]
-    if not download:
+    def read() -> list[Any] | None:
+        with contextlib.suppress(RuntimeError):
+            return [source(root, train=train) for train in (True, False)]
+        return None
+
+    def gather(staged: Path) -> None:
+        if not (archive.is_file() and _unpacks(source, archive, staged)):
+            if not download:
+                raise ValueError(f"{archive} is damaged or not {name}, and downloading is off. {remedy}")
+            download_into(staged, source)
+            if (staged / archive.name).is_file() and not archive.exists():
+                (staged / archive.name).replace(archive)
+        install(staged / source.base_folder, root / source.base_folder)
+
+    if parts := read():
+        return parts
+    if not (download or archive.is_file()):
         raise ValueError(f"{name} is not in {root}, and downloading is off. {remedy}")
+    return fetch(name, root, remedy, read, gather, "the download" if download else "unpacking")
+
+
+def _unpacks(source: Any, archive: Path, staged: Path) -> bool:
+    """Whether the archive gives files that pass torchvision's checksums."""
     try:
-        with _downloading(root / f".{name}.lock"):
-            return [source(root, train=train, download=True) for train in (True, False)]
-    except (RuntimeError, OSError) as error:
-        cause = " ".join(str(error).split())[:160]
-        raise ValueError(f"{name} is not in {root}, and the download failed ({cause}). {remedy}") from error
-
-
-@contextlib.contextmanager
-def _downloading(lock: Path) -> Iterator[None]:
-    """One process at a time, and with a time-out, which torchvision does not set."""
-    from filelock import FileLock
-
-    lock.parent.mkdir(parents=True, exist_ok=True)
-    before = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(20)
-    try:
-        with FileLock(lock):
-            yield
-    finally:
-        socket.setdefaulttimeout(before)
+        unpack(archive, staged / source.base_folder)
+        source(staged, train=False)
+    except FAILURES as error:
+        if getattr(error, "errno", None):  # the disk's fault, and not the archive's
+            raise
+        shutil.rmtree(staged / source.base_folder)
+        return False
+    return True
