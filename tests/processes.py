@@ -12,26 +12,24 @@ import torch
 from torchgossip.cli import main
 
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(
-    ["torch._dynamo", "sklearn.datasets", "torchgossip.cli._train", "torch.utils.tensorboard"]
-)
+CONTEXT.set_forkserver_preload(["torch._dynamo", "torchgossip.cli._train", "torchgossip.runs._tensorboard"])
 PATIENCE = 120  # seconds
 
 
 class Process:
-    def __init__(self, function, *arguments, environment=None):
+    def __init__(self, function, *arguments, environment=None, daemon=True):
         self._log = Path(f"{time.monotonic_ns()}.log").absolute()
         self._log.touch()
         setting = self._log, environment or {}
-        self._process = CONTEXT.Process(target=_child, args=(*setting, function, *arguments), daemon=True)
+        self._process = CONTEXT.Process(target=_child, args=(*setting, function, *arguments), daemon=daemon)
         self._process.start()
 
     @property
     def output(self):
         return self._log.read_text()
 
-    def signal(self, number):
-        os.kill(self._process.pid, number)
+    def signal(self, number, group=False):
+        (os.killpg if group else os.kill)(self._process.pid, number)
 
     def wait(self):
         self._process.join(PATIENCE)

@@ -19,6 +19,7 @@ from samples import ATTACKS, RULES, assert_close, classification, make_attack, m
 
 import torchgossip as tg
 from torchgossip.cli import main
+from torchgossip.distributed.ranks import Ranks
 
 CASES = [(rule, "ALIE") for rule in RULES if rule != "Plain"] + [("GCR", attack) for attack in ATTACKS[1:]]
 CASES += [("Plain", "Mimic"), ("IOS", "Dissensus"), ("Median", "Greedy"), ("Trimming", "Spectral"), ("own", "own")]
@@ -101,6 +102,10 @@ def check_exchanges():
     assert names == ["all_to_all_single", "all_reduce", "all_reduce", "all_to_all_single", "all_reduce"]
     moved = sum(arguments[1].numel() for name, arguments, _ in spy.mock_calls if name == "all_to_all_single")
     assert moved == 7 * trainer.parameters.shape[1] // 3 + trainer.parameters.numel()
+    with mock.patch.object(dist, "get_backend_config", return_value="cuda:nccl"):  # so objects get their own group
+        beside = Ranks(dist.group.WORLD)
+    assert (beside.everyone(beside.rank), beside.share(beside.rank, source=2)) == ([0, 1, 2], 2)
+    assert beside.collect(beside.rank) == [0, 1, 2] * (beside.rank == 0)
     dist.destroy_process_group()
 
 
@@ -131,6 +136,7 @@ def test_a_lost_rank_ends_the_others_and_the_run_resumes(cli, victim, number):
             assert process.wait() == 1
             assert "lost contact with another rank" in process.output
             assert "Traceback" not in process.output
+        assert any("raise timeout" in process.output for process in group) == (number == signal.SIGSTOP)
     finally:
         if number == signal.SIGSTOP:
             lost.signal(signal.SIGKILL)

@@ -1,11 +1,12 @@
-import subprocess
-import sys
+import os
+import signal
 from pathlib import Path
 
-from folders import SMALL, summary, table
-from processes import PATIENCE
+from folders import SMALL, logged_rounds, summary, table
+from processes import Process
 
 import torchgossip as tg
+from torchgossip.cli import main
 
 
 def runs(folder):
@@ -22,12 +23,30 @@ def test_a_seed_gives_the_same_result_alone_and_in_a_sweep(cli):
     assert not second.equal(first)
 
 
-def test_a_sweep_in_parallel(cli):
-    line = "average rounds=5 rule._target_=plugins.Fading"
-    command = [sys.executable, "-m", "torchgossip", *f"{line} seed=0,1 -m hydra/launcher=joblib".split()]
-    Path("plugins.py").write_text(Path(__file__).with_name("plugins.py").read_text())
-    subprocess.run([*command, "hydra.launcher.n_jobs=2"], check=True, capture_output=True, timeout=2 * PATIENCE)
-    cli(f"{line} seed=1 hydra.run.dir=run")
+def in_a_terminal(*lines):
+    os.setpgid(0, 0)
+    for line in lines:
+        main(line.split())
+
+
+def test_a_sweep_in_parallel_and_ctrl_c_in_the_next(cli):
+    """One test, as workers are slow to start, and joblib keeps them."""
+    line, parallel = "average rule._target_=mine.Fading", "-m hydra/launcher=joblib hydra.launcher.n_jobs=2"
+    Path("mine.py").write_text(Path(__file__).with_name("plugins.py").read_text())
+    endless = f"{line} seed=0,1,2 rounds=10000000 checkpoint_every=0 hydra.sweep.dir=sweep {parallel}"
+    process = Process(in_a_terminal, f"{line} rounds=5 seed=0,1 {parallel}", endless, daemon=False)
+    try:
+        process.until(lambda: len(list(Path("sweep").glob("*/tensorboard"))) == 2, pause=0.05)
+    finally:
+        process.signal(signal.SIGINT, group=True)
+    assert process.wait() == 130, process.output
+    assert "Traceback" not in process.output
+    assert len(runs("sweep")) == len(list(Path("sweep").glob("*/"))) == 2
+    for folder in runs("sweep"):
+        assert summary(folder)["status"] == "interrupted"
+        assert summary(folder)["round"] == tg.load_run(folder).round == logged_rounds(folder)[-1]
+
+    cli(f"{line} rounds=5 seed=1 hydra.run.dir=run")
     assert summary(runs("multirun")[1]) == summary()
 
 

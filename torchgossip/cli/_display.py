@@ -46,7 +46,7 @@ class Display:
     """Only rank 0 speaks. In a sweep (`brief`), a run gets one line."""
 
     def __init__(self, brief: bool) -> None:
-        self._brief = brief
+        self.brief = brief
         self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=_process.rank() > 0)
 
     def say(self, text: str, style: str | None = None) -> None:
@@ -59,7 +59,7 @@ class Display:
         self.say("\n".join(f"  {name:<{width}}  {value}" for name, value in facts.items()))
 
     def setup(self, command: str, facts: Callable[[], Mapping[str, str]], round: int) -> None:
-        if not self._brief:
+        if not self.brief:
             self.say(f"torchgossip {command}", "bold")
             self.table(facts())
         if round:
@@ -68,7 +68,7 @@ class Display:
     @contextmanager
     def progress(self, start: int, rounds: int) -> Iterator[Callable[[int, Mapping[str, Any]], None]]:
         """Yields a function to call with the round and the latest scores."""
-        live = self._console.is_terminal and not self._brief and not self._console.quiet
+        live = self._console.is_terminal and not self.brief and not self._console.quiet
         columns = (
             progress.BarColumn(),
             progress.MofNCompleteColumn(),
@@ -99,7 +99,7 @@ class Display:
         opening = f"Already {status}" if earlier else status.capitalize()
         detail = "some parameters are no longer finite" if status == "diverged" else headline(summary)
         self.say(f"{opening} at round {summary['round']}{': ' * bool(detail)}{detail}.", "bold")
-        if self._brief:
+        if self.brief:
             return
         board = shlex.quote(_process.shown(folder / storage.TENSORBOARD))
         facts = {"Results": where, "Curves": f"{_process.program('tensorboard')} --logdir {board}"}

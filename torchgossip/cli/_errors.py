@@ -13,6 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchgossip import RankLostError
 from torchgossip.cli import _config, _process
+from torchgossip.distributed import failures
 from torchgossip.support import checks
 
 _PACKAGE = Path(__file__).parent.parent
@@ -43,6 +44,12 @@ def _message(error: BaseException) -> str:
     if isinstance(error, HydraException | OmegaConfBaseException):
         return _config_message(error)
     place = _users_line(error)
+    if failures.is_out_of_memory(error):
+        detail = ". ".join(str(error).partition("\n")[0].split(". ")[:2])[:200] or type(error).__name__
+        return (
+            f"Out of memory ({detail}). Lower batch_size or eval_batch_size, use executor=loop, fewer nodes or a "
+            f"smaller model, or shard over more machines or GPUs. {place}"
+        ).strip()
     if isinstance(error, _EXPLAINED) and not place:
         return str(error)
     name = "" if isinstance(error, _EXPLAINED) else f"{type(error).__name__}: "

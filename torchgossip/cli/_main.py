@@ -1,21 +1,24 @@
 """From the arguments to a command."""
 
 import os
+import re
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial, update_wrapper
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchgossip import __version__
-from torchgossip.cli import _config, _display, _errors, _plugins, _process, _sweeps
+from torchgossip.cli import _config, _display, _errors, _plugins, _process, _sweeps, _workers
 from torchgossip.support import checks
 
 _COMMANDS = {
@@ -29,6 +32,8 @@ _USAGE = "\n".join(
     + [f"  {name:<9}{text}" for name, text in _COMMANDS.items()]
     + ["", "torchgossip <command> --help lists a command's settings."]
 )
+# Hydra 1.3 has to be asked for what is the only behaviour from 1.4 on.
+_BEHAVIOUR: dict[str, Any] = {"version_base": "1.3"} if hydra.__version__.startswith("1.3.") else {}
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -65,14 +70,24 @@ def _launch(command: str, arguments: list[str], traceback: bool) -> None:
     if _process.rank() > 0:  # each rank would make a folder of its own, and only rank 0 writes
         overrides.append("hydra.run.dir=.")
     job = update_wrapper(partial(_job, command, traceback), _job)
+    with _plugins.allowing("torchgossip.*"), _sweeps.CLEAN_UP:
+        _run_hydra(command, job, [*_sweeps.naming(command, overrides), *overrides], flags)
+
+
+def _run_hydra(command: str, job: Callable[[DictConfig], None], overrides: list[str], flags: list[str]) -> None:
+    folder = str(resources.files("torchgossip.conf"))  # Hydra reads pkg:// only from 1.3.2 on
+    if not flags and not re.search(r"experiment|hydra\.(mode|searchpath)|hydra ?=", " ".join(overrides)):
+        # Nothing can make it a sweep, and `hydra.main` would compose the config once more to find that out.
+        with hydra.initialize_config_dir(folder, **_BEHAVIOUR):
+            app: Any = GlobalHydra.instance().hydra
+            app.run(command, job, overrides)
+        return
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
     # Hydra wants its overrides side by side. Told to give full errors, it raises them to us.
-    sys.argv = [f"torchgossip {command}", *_sweeps.naming(command, overrides), *overrides, *flags]
+    sys.argv = [f"torchgossip {command}", *overrides, *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        # A path, as Hydra reads pkg:// only from 1.3.2 on.
-        with _plugins.allowing("torchgossip.*"):
-            hydra.main(str(resources.files("torchgossip.conf")), command, version_base="1.3")(job)()
+        hydra.main(folder, command, **_BEHAVIOUR)(job)()
     finally:
         sys.argv = argv
         os.environ["HYDRA_FULL_ERROR"] = full_error
@@ -84,16 +99,17 @@ def _job(command: str, traceback: bool, composed: DictConfig) -> None:
     folder = Path(context.runtime.output_dir)
     if context.runtime.cwd not in sys.path:  # so that `_target_` finds the user's modules
         sys.path.insert(0, context.runtime.cwd)
+    in_sweep = context.mode == RunMode.MULTIRUN
     try:
-        with _short_messages(traceback):
+        with _short_messages(traceback), _workers.supervised(Path(context.sweep.dir)) if in_sweep else nullcontext():
             config = _config.plain(command, composed, context)
             # Imported late, so that each command loads only what it needs.
             module = _process.load(f"torchgossip.cli._{command}")
             if "optimizer" in config:
                 _process.load("torch._dynamo")  # any optimizer of PyTorch's would, and more slowly
-            module.run(config, folder, _display.Display(brief=context.mode == RunMode.MULTIRUN))
+            module.run(config, folder, _display.Display(brief=in_sweep))
     except _errors.ReportedError:
-        if context.mode == RunMode.MULTIRUN:
+        if in_sweep:
             raise  # Hydra runs the other jobs, and then names this one
         raise SystemExit(1) from None
     finally:

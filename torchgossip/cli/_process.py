@@ -1,4 +1,4 @@
-"""This process: its rank, device and threads, and the signals that it gets."""
+"""This process: its rank, device, threads and imports."""
 
 import datetime
 import gc
@@ -6,9 +6,7 @@ import importlib
 import os
 import shlex
 import shutil
-import signal
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,7 +16,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchgossip.distributed.ranks import Ranks
+from torchgossip.distributed.ranks import RankLostError, Ranks
 from torchgossip.support import checks
 
 
@@ -67,7 +65,7 @@ def joined(config: dict[str, Any]) -> Iterator[Ranks]:
         torch.set_num_threads(checks.count("threads", config["threads"], 1))
     try:
         if is_sharded():
-            dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timeout)
+            _meet(device, timeout)
         yield Ranks(dist.group.WORLD if is_sharded() else None, device)
     finally:
         if config["threads"] is not None:
@@ -76,9 +74,29 @@ def joined(config: dict[str, Any]) -> Iterator[Ranks]:
             dist.destroy_process_group()
 
 
+def _meet(device: torch.device, timeout: datetime.timedelta) -> None:
+    if device.type == "cuda":
+        # Otherwise, a watchdog answers a time-out by aborting the process, and nothing can explain it.
+        os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1")
+    try:
+        dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo", timeout=timeout)
+    except (dist.DistStoreError, dist.DistNetworkError) as error:
+        raise RankLostError(
+            f"The {os.environ['WORLD_SIZE']} ranks did not all meet within timeout={timeout.total_seconds():g} "
+            "seconds. Start every machine with the same --master-addr and a free --master-port, or raise timeout. "
+            f"({str(error).splitlines()[0][:200]})"
+        ) from error
+
+
 def _device(name: Any) -> torch.device:
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
+    local = max(int(os.environ.get("LOCAL_WORLD_SIZE", 1)), int(os.environ.get("LOCAL_RANK", 0)) + 1)
+    if name == "cuda" and 0 < (gpus := torch.cuda.device_count()) < local:
+        raise ValueError(
+            f"This machine runs {local} ranks and has {gpus} GPU{'s' * (gpus > 1)}, but each rank needs its own. "
+            f"Use --nproc-per-node {gpus}, or device=cpu."
+        )
     try:
         device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
         torch.zeros(1, dtype=torch.float64, device=device).item()
@@ -88,22 +106,3 @@ def _device(name: Any) -> torch.device:
     if device.type == "cuda":
         torch.cuda.set_device(device)
     return device
-
-
-@contextmanager
-def deferring_signals() -> Iterator[list[int]]:
-    """Ctrl-C and SIGTERM are only noted in the list. A second Ctrl-C stops at once."""
-    received: list[int] = []
-
-    def note(number: int, frame: Any) -> None:
-        if number == signal.SIGINT and number in received:
-            raise KeyboardInterrupt
-        received.append(number)
-
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, note) for number in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

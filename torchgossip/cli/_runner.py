@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgossip import __version__
-from torchgossip.cli import _process
+from torchgossip.cli import _process, _signals, _workers
 from torchgossip.cli._config import Config
 from torchgossip.cli._display import Display
 from torchgossip.cli._job import Job
@@ -38,7 +38,7 @@ def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, di
             job.load_state_dict(stored.take_state() if stored else {})
         display.setup(config["command"], job.facts, job.round)
 
-        signals = stack.enter_context(_process.deferring_signals())
+        signals = stack.enter_context(_signals.Deferral(_workers.is_cancelled))
         if folder and stored:
             folder.begin(config, job.columns, stored.rows, job.scores, network_picture.pixels(job.network))
         with display.progress(job.round, config["rounds"]) as show:
@@ -46,8 +46,9 @@ def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, di
         if folder:
             folder.finish(summary)
         display.closing(summary, path)
-    if summary["status"] == "interrupted":
-        raise SystemExit(128 + (signals or [signal.SIGTERM])[0])  # which also ends a sweep
+    # A signal that came too late for this run still ends its sweep.
+    if summary["status"] == "interrupted" or (display.brief and signals.answer(finished=True)):
+        raise signals.ending or SystemExit(128 + signal.SIGTERM)  # the latter if another rank got the signal
 
 
 class _Loop:
@@ -58,17 +59,18 @@ class _Loop:
         for row in folder.rows if folder else ():
             self._note(row)
 
-    def run(self, signals: list[int], show: Callable[[int, Row], None]) -> dict[str, Any]:
+    def run(self, signals: _signals.Deferral, show: Callable[[int, Row], None]) -> dict[str, Any]:
         job, stopped = self._job, False
         if self._is_over() and self._ranks.share(self._scored_round) != job.round:
             self._note({"round": job.round} | job.evaluate())  # `rounds` was lowered to the saved round
         while not (stopped or self._is_over()):
             self._round()
-            stopped = self._ranks.any(bool(signals))
-            if stopped or self._is_over() or self._is_due("checkpoint_every", job.round):
+            signalled = self._ranks.any(signals.is_pending)
+            if signalled or self._is_over() or self._is_due("checkpoint_every", job.round):
                 self._save()
             elif job.round == 1:  # rather now than after hours of work
                 self._ranks.on_first(partial(checkpoints.storable, job.state_dict()))
+            stopped = signalled and not self._is_over() and self._ranks.any(signals.answer())
             show(job.round, self._scores)
         status = "diverged" if job.diverged else "finished" if self._is_over() else "interrupted"
         details = {"scored_round": self._scored_round, "version": __version__}

@@ -3,6 +3,8 @@
 import hashlib
 import re
 import shlex
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
@@ -10,9 +12,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from torchgossip.cli import _process
+from torchgossip.cli import _process, _workers
 from torchgossip.cli._composing import SweepLoader
 from torchgossip.runs import configs
+
+CLEAN_UP = ExitStack()  # to be closed when a launch ends: Hydra tells a callback only of a sweep that succeeds
 
 _LONGEST = 120
 # Stored sweeps have the executor in their folders' names, and must find them again.
@@ -54,6 +58,8 @@ class SweepCallback(Callback):
 
         hydra: Any = GlobalHydra.instance().hydra
         hydra.config_loader = SweepLoader(hydra.config_loader.get_search_path())
+        if "joblib" in str(config.hydra.launcher.get("_target_")):
+            CLEAN_UP.enter_context(_workers.supervising(Path(config.hydra.sweep.dir)))
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         if config.command != "inspect":

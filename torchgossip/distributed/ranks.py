@@ -4,17 +4,20 @@ Each rank trains a block of rows and gossips on a block of columns. Without a
 process group there is one rank, and every method returns its input.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchgossip.distributed import _gloo
+from torchgossip.distributed import _gloo, failures
 
 T = TypeVar("T")
+
+_CPU_GROUPS: "WeakKeyDictionary[dist.ProcessGroup, dist.ProcessGroup]" = WeakKeyDictionary()
 
 
 class RankLostError(RuntimeError):
@@ -27,6 +30,10 @@ class Ranks:
         self.device = device or torch.device("cpu")
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
+        self._objects = group
+        if group is not None and self.size > 1:
+            with self._exchange():
+                self._objects = _through_the_cpu(group)
         if self.size > 1 and self.device.type == "cpu":
             _gloo.stop_preemption()
 
@@ -82,7 +89,7 @@ class Ranks:
         padded[: len(moved)] = moved
         parts = [torch.empty_like(padded) for _ in blocks]
         with self._exchange():
-            dist.all_gather(parts, padded, group=self.group)
+            self._wait(dist.all_gather(parts, padded, group=self.group, async_op=True))
         whole = torch.cat([piece[: len(block)] for piece, block in zip(parts, blocks, strict=True)])
         return whole.movedim(0, dim).to(part.device)
 
@@ -91,7 +98,7 @@ class Ranks:
         box = [value]
         if self.size > 1:
             with self._exchange():
-                dist.broadcast_object_list(box, group=self.group, group_src=source)
+                dist.broadcast_object_list(box, group=self._objects, group_src=source)
         return box[0]
 
     def everyone(self, value: T) -> list[T]:
@@ -99,7 +106,7 @@ class Ranks:
         values = [value] * self.size
         if self.size > 1:
             with self._exchange():
-                dist.all_gather_object(values, value, group=self.group)
+                dist.all_gather_object(values, value, group=self._objects)
         return values
 
     def collect(self, value: T) -> list[T]:
@@ -107,7 +114,7 @@ class Ranks:
         values = [value] * self.size if self.rank == 0 else None
         if self.size > 1:
             with self._exchange():
-                dist.gather_object(value, values, group=self.group, group_dst=0)
+                dist.gather_object(value, values, group=self._objects, group_dst=0)
         return values or []
 
     def scatter(self, values: list[Any] | None) -> Any:
@@ -115,7 +122,7 @@ class Ranks:
         box = [values[0] if values else None]
         if self.size > 1:
             with self._exchange():
-                dist.scatter_object_list(box, values, group=self.group, group_src=0)
+                dist.scatter_object_list(box, values, group=self._objects, group_src=0)
         return box[0]
 
     def on_first(self, action: Callable[[], T]) -> T | None:
@@ -143,12 +150,15 @@ class Ranks:
             _gloo.poll(work)
         work.wait()
 
-    @contextmanager
-    def _exchange(self) -> Iterator[None]:
-        try:
-            yield
-        except RuntimeError as error:
-            raise RankLostError(
-                f"Rank {self.rank} lost contact with another rank, which died or did not answer in time. "
-                f"Launch the run again to resume from its last checkpoint. ({str(error).splitlines()[0][:200]})"
-            ) from error
+    def _exchange(self) -> AbstractContextManager[None]:
+        return failures.explained(self.rank, RankLostError)
+
+
+def _through_the_cpu(group: "dist.ProcessGroup") -> "dist.ProcessGroup":
+    """A group of the same ranks for pickled objects. NCCL would stage them on the GPU, a whole checkpoint on one."""
+    if "cpu" in dist.get_backend_config(group) or "nccl" not in dist.get_backend_config(group):
+        return group
+    if group not in _CPU_GROUPS:
+        members = dist.get_process_group_ranks(group)
+        _CPU_GROUPS[group] = dist.new_group(members, backend="gloo", use_local_synchronization=True)
+    return _CPU_GROUPS[group]

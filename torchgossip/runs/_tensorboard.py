@@ -13,7 +13,7 @@ from PIL import Image
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import metadata, plugin_data_pb2
-from tensorboard.summary.writer.event_file_writer import EventFileWriter
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchgossip.runs import configs
 from torchgossip.runs.metric_log import Row
@@ -34,41 +34,48 @@ _TAGS = {
 class Board:
     """It starts afresh at each launch, and is given the kept rounds again, so that none appears twice.
 
-    The writer checksums every byte in Python. So a round is one event, and the picture has a small palette.
+    TensorBoard's writer checksums every byte in Python. So a round is one event, and a picture is encoded once.
     """
 
     def __init__(self, folder: Path, config: dict[str, Any], picture: np.ndarray) -> None:
+        folder.mkdir(exist_ok=True)
         for old in folder.glob("events.out.tfevents.*"):
             old.unlink()
-        self._writer = EventFileWriter(str(folder), max_queue_size=1000, flush_secs=5)
-        # It makes an open TensorBoard forget the earlier launch.
-        self._writer.add_event(Event(wall_time=time.time(), session_log=SessionLog(status=SessionLog.START)))
+        seconds, rest = divmod(time.time_ns(), 10**9)  # a later launch's file must sort after the earlier one's
+        self._file = (folder / f"events.out.tfevents.{seconds}.{rest:09d}").open("wb", buffering=0)
         height, width, _ = picture.shape
-        png = _png(picture.tobytes(), width, height)
-        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png)
-        self._add([Summary.Value(tag="network", image=image)], 0)
-        self._add([_hyperparameters(config)], 0)
+        self._file.write(
+            _record(file_version="brain.Event:2")
+            + _record(session_log=SessionLog(status=SessionLog.START))  # an open TensorBoard forgets the earlier launch
+            + _picture(picture.tobytes(), width, height)
+            + _record(summary=Summary(value=[_hyperparameters(config)]))
+        )
 
     def log(self, row: Row) -> None:
         measured = {column: value for column, value in row.items() if column != "round" and math.isfinite(value)}
-        self._add([Summary.Value(tag=_tag(column), simple_value=v) for column, v in measured.items()], row["round"])
+        values = [Summary.Value(tag=_tag(column), simple_value=value) for column, value in measured.items()]
+        self._file.write(_record(step=int(row["round"]), summary=Summary(value=values)))
 
     def close(self) -> None:
-        self._writer.close()
-
-    def _add(self, values: list[Any], round: float) -> None:
-        self._writer.add_event(Event(wall_time=time.time(), step=int(round), summary=Summary(value=values)))
+        self._file.close()
 
 
 def _tag(column: str) -> str:
     return _TAGS.get(column, f"test/{column.removeprefix('test_')}")
 
 
+def _record(**event: Any) -> bytes:
+    record = io.BytesIO()
+    RecordWriter(record).write(Event(wall_time=time.time(), **event).SerializeToString())
+    return record.getvalue()
+
+
 @lru_cache(maxsize=8)  # the runs of a sweep share a few networks
-def _png(pixels: bytes, width: int, height: int) -> bytes:
-    file = io.BytesIO()
-    Image.frombytes("RGB", (width, height), pixels).quantize(64, Image.Quantize.FASTOCTREE).save(file, "png")
-    return file.getvalue()
+def _picture(pixels: bytes, width: int, height: int) -> bytes:
+    png = io.BytesIO()
+    Image.frombytes("RGB", (width, height), pixels).quantize(128, Image.Quantize.FASTOCTREE).save(png, "png")
+    image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png.getvalue())
+    return _record(summary=Summary(value=[Summary.Value(tag="network", image=image)]))
 
 
 def _hyperparameters(config: dict[str, Any]) -> Any:

@@ -1,8 +1,9 @@
 """The names in a run's folder, and writing them so that a crash leaves the old file or the new one."""
 
+import errno
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -21,16 +22,27 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         with open(partial, "wb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
-    if os.name == "posix":  # the new name must be on disk before older files are removed
+    # The new name must be on disk before older files are removed. Not every system can open a folder, or sync it,
+    # and the file is whole in any case.
+    with suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _sync(file: int) -> None:
+    """A file system that has no such call is taken as it is. One that reports a failed write is believed."""
+    try:
+        os.fsync(file)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY):
+            raise
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,0 +1,92 @@
+"""Stopping a sweep under joblib so that every run saves.
+
+joblib kills all workers as soon as the sweep's process is interrupted, or one of them ends. So the workers do
+not hear Ctrl-C. The sweep's process leaves them a note instead, and waits until none of them is in a run.
+"""
+
+import importlib
+import os
+import shutil
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from torchgossip.cli import _signals
+
+_NOTE = "stop"
+_desk: Path | None = None  # during a worker's run: the folder that holds the note, and a lock for each worker
+
+
+@contextmanager
+def supervising(sweep: Path) -> Iterator[None]:
+    """In the sweep's process, from before the workers start."""
+    desk = _desk_of(sweep, os.getpid())
+    shutil.rmtree(desk, ignore_errors=True)
+    desk.mkdir(parents=True)
+
+    def stop(number: int, frame: Any) -> None:
+        if not (desk / _NOTE).exists():
+            (desk / _NOTE).touch()
+            print("Waiting for the runs to save. Ctrl-C again stops at once.", file=sys.stderr, flush=True)
+            for lock in desk.glob("*.lock"):
+                with FileLock(lock):
+                    pass
+        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+    try:
+        with _signals.handling([signal.SIGINT, signal.SIGTERM], stop), _deaf_children():
+            yield
+    finally:
+        shutil.rmtree(desk, ignore_errors=True)
+
+
+@contextmanager
+def supervised(sweep: Path) -> Iterator[None]:
+    """Around one run of a sweep. It does nothing unless this process is a worker."""
+    global _desk
+    if not (desk := _desk_of(sweep, os.getppid())).is_dir():
+        yield
+        return
+    with FileLock(desk / f"{os.getpid()}.lock"):
+        _desk = desk
+        try:
+            if is_cancelled():
+                raise SystemExit(128 + signal.SIGINT)
+            yield
+        finally:
+            _desk = None
+
+
+def is_cancelled() -> bool:
+    """Whether this is a worker whose sweep has been interrupted."""
+    return _desk is not None and (_desk / _NOTE).exists()
+
+
+def _desk_of(sweep: Path, process: int) -> Path:
+    return sweep.absolute() / f".workers-{process}"
+
+
+@contextmanager
+def _deaf_children() -> Iterator[None]:
+    """Processes inherit the blocked signals of the thread that starts them. Another thread hears Ctrl-C for us."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting either tracker would unblock the signal again
+    with suppress(ImportError):
+        importlib.import_module("joblib.externals.loky.backend.resource_tracker").ensure_running()
+    done = threading.Event()
+    threading.Thread(target=done.wait, daemon=True).start()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        done.set()
