@@ -25,6 +25,9 @@ gossip:
   link_loss: 0.0
   kernel: auto  # or dense, sparse
 executor: auto  # or vmap, loop
+precision: float32  # or bf16, for the local steps
+compile: false  # the local steps, through torch.compile
+collate_fn: null  # module.function, which makes a batch from a list of samples
 
 metrics: {}  # +metrics.NAME=module.function
 eval_every: 25  # 0: at the end only

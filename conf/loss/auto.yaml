@@ -1,1 +1,2 @@
 _target_: torchgossip.losses.auto
+weight: null  # a list with one entry per class

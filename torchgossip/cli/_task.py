@@ -1,101 +1,89 @@
 """The data and the model of a training run, sized to each other."""
 
 import warnings
-from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils.data import Dataset, Subset
+from torch import nn
+from torch.utils.data import Subset
 
-from torchgossip import Network
+from torchgossip import Gossip, Trainer
 from torchgossip.cli import _plugins
 from torchgossip.cli._config import Config
 from torchgossip.cli._data import Data
-from torchgossip.cli._job import fingerprint, name_of
+from torchgossip.cli._job import fingerprint
 from torchgossip.data import inspection
+from torchgossip.distributed.ranks import Ranks
 from torchgossip.support import layout, seeds
-from torchgossip.training import evaluating, require_memory
-from torchgossip.training.batches import Batch, Reader
+from torchgossip.training import require_memory
+from torchgossip.training.sizing import Sizes
 
-_CPU = torch.device("cpu")
+_OUTPUT_NAMES = ("outputs", "num_classes")
 
 
 class Task:
-    def __init__(self, config: Config, network: Network) -> None:
-        self._config = config
-        with seeds.seeded(seeds.derive(config["seed"], "dataset")):
-            self.data = Data(config, network)
+    """It makes the `trainer` from `settings`, which are its arguments. A dataset's labels are read at most once.
+
+    Attributes:
+        fingerprint: of the shards and their classes.
+    """
+
+    def __init__(self, config: Config, gossip: Gossip, ranks: Ranks, settings: dict[str, Any]) -> None:
+        self._config, self._gossip, self._ranks, self._settings = config, gossip, ranks, settings
+        with inspection.remembering(), seeds.seeded(seeds.derive(config["seed"], "dataset")):
+            self.data = Data(config, gossip.network)
             self.train, self.test, self.shards = self.data.train, self.data.test, self.data.shards
-            self._sample = self._batch(self.train, Reader(_CPU, torch.float32))
+            self._sizes = Sizes(self.train, self.test, settings["loss"], settings["collate_fn"])
+            self.trainer = self._sized_trainer() if self._asks_for_outputs() else self._trainer(None)
+            self._sizes.check(self.trainer)
+            self.fingerprint = self._fingerprint()
 
-    def fingerprint(self) -> str:
-        rows = [torch.as_tensor(shard.indices) for shard in self.shards if isinstance(shard, Subset)]
-        sizes = torch.tensor([len(shard) for shard in self.shards])
-        return fingerprint(sizes, *rows, *(self._labels[:1] if self._has_classes else ()))
-
-    def model(self, nodes: int, device: torch.device) -> nn.Module:
-        """`nodes` is how many copies this process will hold."""
-        known = {"input_shape": self._input_shape, "outputs": self._outputs, "num_classes": self._outputs}
+    def _asks_for_outputs(self) -> bool:
         settings = self._config["model"]
+        accepted = _plugins.accepted("model", settings["_target_"]) if settings["_target_"] else set()
+        return any(name in accepted and settings.get(name) is None for name in _OUTPUT_NAMES)
+
+    def _sized_trainer(self) -> Trainer:
+        """With the first number of outputs that the labels and the loss accept."""
+        refusals = []
+        for outputs in self._sizes.outputs():
+            try:
+                trainer = self._trainer(outputs)
+            except ValueError as refusal:
+                refusals.append(refusal)
+                continue
+            if self._sizes.has_one_class_each and outputs > self._sizes.samples():
+                warnings.warn(
+                    f"The integer targets make {outputs:,} classes, more than there are samples. "
+                    "For a regression, set loss=mse.",
+                    stacklevel=1,
+                )
+            return trainer
+        raise refusals[-1 if self._sizes.knows_the_loss else 0]
+
+    def _trainer(self, outputs: int | None) -> Trainer:
+        model, classes = self._model(outputs), self._sizes.classes()
+        group = self._ranks.group
+        return Trainer(model, self.shards, self._gossip, process_group=group, classes=classes, **self._settings)
+
+    def _model(self, outputs: int | None) -> nn.Module:
+        settings, device = self._config["model"], self._ranks.device
+        known: dict[str, Any] = {"input_shape": self._sizes.input_shape}
+        if outputs is not None:
+            known |= dict.fromkeys(_OUTPUT_NAMES, lambda: outputs)
         if str(settings["_target_"]).startswith("torchgossip.models."):
             build = _plugins.factory("model", settings, **known)
             with torch.device("meta"):  # to refuse a huge one before it is allocated
                 outline = build()
+            nodes = len(self._ranks.own(len(self.shards)))
             require_memory(sum(p.nbytes for p in layout.trainable(outline).values()), nodes, device)
         with seeds.seeded(seeds.derive(self._config["seed"], "initialisation")):
             model = _plugins.make("model", settings, **known)
         return model.to(device) if isinstance(model, nn.Module) else model
 
-    @torch.no_grad()
-    def check(self, model: nn.Module) -> None:
-        """Refuse now what would fail at a rare label, or at the first evaluation."""
-        first = next(iter(layout.trainable(model).values()))
-        with seeds.seeded(0, first.device), evaluating([model]):
-            *inputs, _ = self._batch(self.test, Reader(first.device, first.dtype))
-            try:
-                output = model(*inputs)
-            except Exception as error:
-                raise ValueError(
-                    f"The model does not fit the test set: {error}. Prepare it like the training set."
-                ) from error
-        if self._has_classes and isinstance(output, Tensor) and output.ndim == 2:
-            scores, classes = output.shape[1], self._outputs()
-            loss = name_of(self._config["loss"])
-            if scores < classes and loss in ("auto", "cross_entropy", "CrossEntropyLoss"):
-                raise ValueError(
-                    f"The model gives {scores} outputs, but the data has {classes} classes. Widen its last layer."
-                )
-
-    @staticmethod
-    def _batch(dataset: Dataset[Any], reader: Reader) -> Batch:
-        return reader.read(dataset, torch.arange(2) % inspection.length(dataset, "The dataset"), seed=0)
-
-    @property
-    def _has_classes(self) -> bool:
-        target = self._sample[-1]
-        return isinstance(target, Tensor) and target.ndim == 1 and not target.is_floating_point()
-
-    @cached_property
-    def _labels(self) -> list[Tensor]:
-        return [found for found in map(inspection.targets, (self.train, self.test)) if found is not None]
-
-    def _input_shape(self) -> tuple[int, ...]:
-        if not isinstance(self._sample[0], Tensor):
-            raise ValueError("Cannot size the model, as a sample's input is not a tensor. Set +model.input_shape.")
-        return tuple(self._sample[0].shape[1:])
-
-    def _outputs(self) -> int:
-        target = self._sample[-1]
-        if not isinstance(target, Tensor):
-            raise ValueError("Cannot size the model, as a sample's target is not a number. Number the classes from 0.")
-        if target.is_floating_point():
-            return target[0].numel()
-        classes = 1 + max(int(labels.max()) for labels in self._labels)
-        if self._has_classes and classes > sum(map(len, self._labels)):
-            warnings.warn(
-                f"The integer targets make {classes:,} classes, more than there are samples. "
-                "For a regression, store them as floats.",
-                stacklevel=1,
-            )
-        return classes
+    def _fingerprint(self) -> str:
+        rows = [torch.as_tensor(shard.indices) for shard in self.shards if isinstance(shard, Subset)]
+        sizes = torch.tensor([len(shard) for shard in self.shards])
+        is_listed = self._settings["collate_fn"] is None or inspection.listed_labels(self.train) is not None
+        labels = inspection.targets(self.train) if self._sizes.has_one_class_each and is_listed else None
+        return fingerprint(sizes, *rows, *([] if labels is None else [labels]))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgossip import Evaluation, RoundRecord, Trainer
+from torchgossip import Evaluation, RoundRecord
 from torchgossip.cli import _plugins, _runner
 from torchgossip.cli._config import Config
 from torchgossip.cli._display import Display
@@ -18,6 +18,7 @@ from torchgossip.distributed.ranks import Ranks
 from torchgossip.runs.metric_log import Row
 from torchgossip.support import checks
 
+_AS_GIVEN = ("batch_size", "local_steps", "seed", "max_grad_norm", "executor", "precision", "compile")
 _SUMMARIES: dict[str, Callable[[Tensor], Tensor]] = {"mean": torch.mean, "min": torch.min, "max": torch.max}
 
 
@@ -35,17 +36,16 @@ class TrainJob(Job):
         schedule = config["schedule"]
         settings: dict[str, Any] = {
             "optimizer": _plugins.factory("optimizer", config["optimizer"]),
-            "loss": _plugins.function("loss", config["loss"]),
+            "loss": _loss(config["loss"]),
+            "collate_fn": config["collate_fn"] and _plugins.function("collate_fn", config["collate_fn"]),
             "scheduler": schedule["_target_"] and _plugins.factory("schedule", schedule),
             "metrics": {name: _plugins.function(f"metrics.{name}", value) for name, value in metrics.items()},
             "gossip_steps": checks.count("gossip.steps", config["gossip"]["steps"]),
-        } | {key: config[key] for key in ("batch_size", "local_steps", "seed", "max_grad_norm", "executor")}
+        } | {key: config[key] for key in _AS_GIVEN}
 
-        self._task = Task(config, self.network)
-        model = self._task.model(len(ranks.own(self.network.num_nodes)), ranks.device)
-        self._trainer = Trainer(model, self._task.shards, self.gossip, process_group=ranks.group, **settings)
-        self._task.check(model)
-        self.fingerprints["data"] = self._task.fingerprint()
+        self._task = Task(config, self.gossip, ranks, settings)
+        self._trainer = self._task.trainer
+        self.fingerprints["data"] = self._task.fingerprint
         self.fingerprints |= self._task.data.fingerprints()
 
         self.scores = ["accuracy_mean", "accuracy_min", "accuracy_mean_model"]
@@ -83,12 +83,35 @@ class TrainJob(Job):
     def facts(self) -> dict[str, str]:
         config, trainer, ranks = self._config, self._trainer, self._ranks
         sharding = f", {ranks.size} ranks" * (ranks.size > 1)
+        options = ", bf16" * (config["precision"] == "bf16") + ", compiled" * config["compile"]
         return super().facts() | {
             **self._task.data.facts(),
-            "Model": f"{name_of(config['model'])}: {trainer.parameters.shape[1]:,} parameters",
+            "Model": f"{name_of(config['model'])}: {trainer.parameters.shape[1]:,} parameters{_for(trainer.task)}",
             "Training": f"{config['rounds']:,} rounds of {name_of(config['optimizer'])}, batch size "
-            f"{config['batch_size']}, {trainer.executor} on {ranks.device}{sharding}",
+            f"{config['batch_size']}, {trainer.executor} on {ranks.device}{options}{sharding}",
         }
+
+
+def _loss(settings: Config) -> Callable[..., Any]:
+    """PyTorch's modules take their weights as tensors only."""
+    is_torch = str(settings["_target_"]).startswith("torch.")
+    given = [key for key in ("weight", "pos_weight") if is_torch and not isinstance(settings.get(key), dict | None)]
+    tensors = {key: {"_target_": "torch.tensor", "_args_": [_numbers(key, settings[key])]} for key in given}
+    return _plugins.function("loss", settings | tensors)
+
+
+def _numbers(key: str, values: Any) -> Any:
+    return [_numbers(key, v) for v in values] if isinstance(values, list) else checks.number(f"loss.{key}", values)
+
+
+def _for(task: Any) -> str:
+    """The task, for the banner."""
+    count = f"{len(task.classes):,} classes"
+    if isinstance(task.classes, tuple) and task.classes != (0, 1):
+        count += f" ({checks.some(task.classes, 4)})"
+    names = {"regression": "a regression", "multi_label": "several labels per sample", "binary": f"{count}, one output"}
+    names |= {"multi_class": count, "one_hot": f"{count}, one-hot", "per_token": f"{count} at each position"}
+    return f", for {names[task.kind]}" if task.kind in names else ""
 
 
 def _by_name(scores: Evaluation) -> dict[str, Tensor]:

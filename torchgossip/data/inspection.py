@@ -37,6 +37,11 @@ def as_tensors(dataset: Dataset[Any]) -> tuple[Sequence[Tensor], Tensor] | None:
     return None
 
 
+def is_plain_tensors(dataset: Dataset[Any]) -> bool:
+    """Whether `as_tensors` would find them."""
+    return is_plain_tensors(dataset.dataset) if type(dataset) is Subset else type(dataset) is TensorDataset
+
+
 def target_key(keys: Iterable[Any]) -> Any:
     """Which entry of a dict sample is its target."""
     spelt = {str(key).lower(): key for key in keys}

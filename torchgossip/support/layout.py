@@ -50,7 +50,24 @@ def clone(model: nn.Module, replacing: dict[int, Any] | None = None) -> nn.Modul
     for module in model.modules():  # deepcopy refuses computed tensors, such as weight_norm keeps
         computed = [v for v in vars(module).values() if isinstance(v, Tensor) and not v.is_leaf]
         memo.update({id(tensor): tensor.detach().clone() for tensor in computed})
+    lazy = [buffer for buffer in model.buffers() if nn.parameter.is_lazy(buffer)]  # and these
+    memo.update({id(b): nn.UninitializedBuffer(False, b.device, b.dtype) for b in lazy})  # type: ignore[call-arg]
     return copy.deepcopy(model, memo)
+
+
+def uncompiled(model: nn.Module) -> nn.Module:
+    """Take off the wrappers of `torch.compile`, which add `_orig_mod.` to names. It changes the model."""
+    if "_orig_mod" in model._modules:
+        return uncompiled(model.get_submodule("_orig_mod"))
+    for name, child in model._modules.items():
+        if child is not None and not isinstance(child, torch.jit.ScriptModule):
+            model._modules[name] = uncompiled(child)
+    return model
+
+
+def plain_names(named: dict[str, Any]) -> dict[str, Any]:
+    """The entries under the names that they have in the model without `torch.compile`."""
+    return {name.replace("_orig_mod.", ""): value for name, value in named.items()}
 
 
 def local_state(model: nn.Module) -> dict[str, Any]:

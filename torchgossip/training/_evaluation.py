@@ -1,23 +1,21 @@
 """Scoring many models on one dataset, which is read once."""
 
-import math
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map
+from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map
 
-from torchgossip import losses
-from torchgossip.training._executor import Criterion
-from torchgossip.training.batches import Batch
+from torchgossip.training._executor import Recipe
+from torchgossip.training.batches import EVALUATION_BLOCK, Batch
 
 Metrics = Mapping[str, Callable[[Any, Any], Tensor | float]]
+_Results = tuple[Iterable[Any], Any, int]  # each model's output, the target, and the number of samples
 
-_IGNORED_LABEL = -100  # cross_entropy's default ignore_index
+_HELD_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -25,8 +23,8 @@ class Evaluation:
     """Scores in float64: `[n]` for the nodes, or scalars for the mean model.
 
     Attributes:
-        loss: the mean over samples, or over the class numbers that are not padding (-100).
-        accuracy: NaN unless the targets are class numbers, and the outputs one score per class.
+        loss: the mean over samples, or over the labels that the loss does not ignore, by its class weights.
+        accuracy: the share of those labels that are predicted right. NaN for a task without classes.
         metrics: each custom metric by its name.
     """
 
@@ -39,27 +37,30 @@ class Evaluation:
 def score(
     outputs: Callable[[Sequence[Any]], Iterable[Any]],
     batches: Iterable[Batch],
-    loss: Criterion,
+    recipe: Recipe,
     metrics: Metrics,
+    models: int,
 ) -> Tensor:
     """`[models, 2 + metrics]`: loss, accuracy and the metrics, each of which sees the whole dataset at once."""
-    sums, samples, kept_outputs, kept_targets = torch.zeros(()).double(), 0, [], []
-    for *inputs, target in batches:
-        size, rows, kept = _counted(inputs, target), [], []
-        for output in outputs(inputs):
-            rows.append((float(loss(output, target)) * size if size else 0.0, _hits(output, target, loss)))
-            if metrics:
-                kept.append(output)
-        sums, samples = sums + torch.tensor(rows, dtype=torch.float64), samples + size
+    task, rows, totals, kept_outputs, kept_targets = recipe.task, [], [], [], []
+    results: Iterator[_Results] = ((outputs(batch[:-1]), batch[-1], _samples(batch)) for batch in batches)
+    for each, target, samples in results if task._facts.standard else _in_blocks(results, models):
+        counted = task._counted(target, samples)
+        weight = task._weight(target, counted)
+        factor, total = weight, weight
+        if task._facts.summed:
+            factor, total = 1, counted if task._has_class_numbers else samples
         if metrics:
-            kept_outputs.append(kept)
+            kept_outputs.append(each := list(each))
             kept_targets.append(target)
-    scores = sums / samples
+        rows.append([(float(recipe.loss(o, target)) * factor if weight else 0.0, task._hits(o, target)) for o in each])
+        totals.append((total, counted))
+    scores = _table(rows).sum(0) / _table(totals).sum(0)
     if not metrics:
         return scores
     targets, wholes = _concatenate(kept_targets), map(_concatenate, zip(*kept_outputs, strict=True))
     custom = [[float(metric(whole, targets)) for metric in metrics.values()] for whole in wholes]
-    return torch.cat([scores, torch.tensor(custom, dtype=torch.float64)], 1)
+    return torch.cat([scores, _table(custom)], 1)
 
 
 def evaluation(scores: Tensor, metrics: Metrics) -> Evaluation:
@@ -67,36 +68,51 @@ def evaluation(scores: Tensor, metrics: Metrics) -> Evaluation:
     return Evaluation(loss, accuracy, dict(zip(metrics, custom, strict=True)))
 
 
-def _has_classes(target: Any) -> bool:
-    return isinstance(target, Tensor) and not target.is_floating_point()
+def _table(rows: Sequence[Any]) -> Tensor:
+    return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
 
-def _counted(inputs: Sequence[Any], target: Any) -> int:
-    """What a batch's loss and accuracy are the mean over."""
-    if _has_classes(target):
-        return int((target.long() != _IGNORED_LABEL).sum())
-    return len(tree_leaves([inputs, target])[0])
+def _samples(batch: Batch) -> int:
+    return next((len(leaf) for leaf in tree_leaves(batch) if hasattr(leaf, "__len__")), 1)
 
 
-def _hits(output: Any, target: Any, loss: Criterion) -> float:
-    """How many predictions are right, or NaN where that has no meaning. A NaN output is wrong."""
-    if not isinstance(output, Tensor) or output.ndim < 2 or not _has_classes(target):
-        return math.nan
-    # The classes come second for cross_entropy, and last in sequence models.
-    is_standard = loss in (F.cross_entropy, F.nll_loss) or isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss)
-    is_standard |= getattr(loss, "func", loss) in (losses.auto, losses.cross_entropy, losses.logit_adjusted)
-    axes = [
-        axis
-        for axis in {1, 1 if is_standard else output.ndim - 1}
-        if output.shape[:axis] + output.shape[axis + 1 :] == target.shape and output.shape[axis] > 1
-    ]
-    if len(axes) > 1:
-        warnings.warn("Cannot tell the outputs' classes from their positions. Give accuracy as a metric.", stacklevel=2)
-    if len(axes) != 1:
-        return math.nan
-    best, predicted = output.max(axes[0])
-    return float(((predicted == target) & ~best.isnan()).sum())
+def _in_blocks(results: Iterator[_Results], models: int) -> Iterator[_Results]:
+    """Regroup into blocks of one fixed size, since a user's loss need not be a mean over samples.
+
+    Batches stay as they are if they differ in shape, or if all models' outputs for a block are too large to hold.
+    """
+    held: Any = None
+    size = 0
+    for each, target, samples in results:
+        first = next(each := iter(each))
+        leaves = tree_leaves((first, target))
+        has_rows = all(isinstance(leaf, Tensor) and leaf.shape[:1] == (samples,) for leaf in leaves)
+        if not has_rows or sum(leaf.nbytes for leaf in leaves) / samples * EVALUATION_BLOCK * models > _HELD_BYTES:
+            yield chain([first], each), target, samples
+            continue
+        part = [first, *each], target
+        if size and _row_shapes(held) != _row_shapes(part):
+            yield held[0], held[1], size
+            size = 0
+        held, size = _concatenate([held, part]) if size else part, size + samples
+        while size >= EVALUATION_BLOCK:
+            block = tree_map(lambda leaf: leaf[:EVALUATION_BLOCK], held)
+            yield block[0], block[1], EVALUATION_BLOCK
+            held, size = tree_map(lambda leaf: leaf[EVALUATION_BLOCK:], held), size - EVALUATION_BLOCK
+    if size:
+        yield held[0], held[1], size
+
+
+def _row_shapes(tree: Any) -> Any:
+    leaves, structure = tree_flatten(tree)
+    return [leaf.shape[1:] for leaf in leaves], structure
 
 
 def _concatenate(parts: Sequence[Any]) -> Any:
-    return tree_map(lambda *leaves: torch.cat(leaves), *parts)
+    try:
+        return tree_map(lambda *leaves: torch.cat(leaves), *parts)
+    except RuntimeError as error:
+        raise ValueError(
+            f"A metric sees the whole dataset at once, but its batches differ in shape ({error}). "
+            "Pad every batch to one length."
+        ) from error

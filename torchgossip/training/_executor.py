@@ -10,9 +10,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
+from torchgossip.training._criteria import Criterion
+from torchgossip.training._forward import Forward
+from torchgossip.training._task import Task
 from torchgossip.training.batches import Loader
 
-Criterion = Callable[[Any, Any], Tensor]
 MakeOptimizer = Callable[[list[nn.Parameter]], Optimizer]
 MakeScheduler = Callable[[Optimizer], LRScheduler]
 PerNode = dict[str, Tensor | list[Any]]  # every value has one entry per node, so that ranks can split it
@@ -20,20 +22,23 @@ PerNode = dict[str, Tensor | list[Any]]  # every value has one entry per node, s
 
 @dataclass(frozen=True)
 class Recipe:
-    """How one node trains."""
+    """How one node trains. Its loss on a batch is `loss(forward(model, batch[:-1]), batch[-1])`."""
 
     model: nn.Module
-    loss: Criterion
+    forward: Forward
+    criterion: Criterion
+    task: Task
     optimizer: MakeOptimizer
     scheduler: MakeScheduler | None
     max_grad_norm: float | None
     seed: int
     frequencies: Tensor | None = None  # [own nodes, classes], for `logit_adjusted`
+    compiler: Callable[[Any], Any] | None = None
 
-    def training_loss(self, output: Any, target: Any, frequencies: Tensor | None) -> Tensor:
-        """`loss`, adjusted to one node's row of `frequencies` if there are any."""
-        loss: Any = self.loss
-        return loss(output, target) if frequencies is None else loss(output, target, frequencies=frequencies)
+    def loss(self, output: Any, target: Any, frequencies: Tensor | None = None) -> Tensor:
+        """It is adjusted only if it gets a node's row of `frequencies`."""
+        keywords = {} if frequencies is None else {"frequencies": frequencies}
+        return self.task._loss(self.criterion, output, target, **keywords)
 
     def new_optimizer(self, parameters: list[nn.Parameter]) -> Optimizer:
         """With settings of its own: a learning rate given as a tensor would be shared, and decayed by every node."""
@@ -57,12 +62,12 @@ class Executor(ABC):
             raise ValueError("ReduceLROnPlateau needs a validation loss. Use a schedule over rounds instead.")
 
     @abstractmethod
-    def step(self, loader: Loader, step: int) -> Tensor:
+    def step(self, loader: Loader, step: int, forward: Forward) -> Tensor:
         """One optimizer step on every node. Returns their losses. It seeds the global generators."""
 
     @abstractmethod
-    def outputs(self, inputs: Sequence[Any]) -> Iterator[Any]:
-        """Each node's output on the same inputs."""
+    def outputs(self, inputs: Sequence[Any], forward: Forward) -> Iterator[Any]:
+        """Each node's output on the same inputs. Whatever the model does to its parameters is undone."""
 
     @abstractmethod
     def modules(self) -> list[nn.Module]:
@@ -80,6 +85,12 @@ class Executor(ABC):
 
     @abstractmethod
     def load_optimizer_state(self, per_node: PerNode, shared: dict[str, Any]) -> None: ...
+
+    def _load(self, optimizer: Optimizer, state: dict[str, Any]) -> None:
+        """Whether a step is fused belongs to this executor and device, not to the run."""
+        for stored, own in zip(state["param_groups"], optimizer.param_groups, strict=False):
+            stored.update({key: own[key] for key in ("fused", "foreach", "capturable") if key in own})
+        optimizer.load_state_dict(state)
 
 
 @contextmanager

@@ -8,13 +8,21 @@ from torch import Tensor, nn
 
 from torchgossip.support import layout, seeds
 from torchgossip.training._executor import Executor, PerNode, Recipe
+from torchgossip.training._forward import Forward, compiled
 from torchgossip.training.batches import Batch, Loader
 
 
 def to_channels_last(inputs: Sequence[Any]) -> list[Any]:
     """Convolutions and pooling follow their input's layout, and this one is faster."""
-    images = [isinstance(x, Tensor) and x.ndim == 4 and x.is_floating_point() for x in inputs]
-    return [x.to(memory_format=torch.channels_last) if image else x for x, image in zip(inputs, images, strict=True)]
+    return [
+        {key: _channels_last(value) for key, value in x.items()} if type(x) is dict else _channels_last(x)
+        for x in inputs
+    ]
+
+
+def _channels_last(x: Any) -> Any:
+    is_image = isinstance(x, Tensor) and x.ndim == 4 and x.is_floating_point()
+    return x.to(memory_format=torch.channels_last) if is_image else x
 
 
 class LoopExecutor(Executor):
@@ -24,6 +32,7 @@ class LoopExecutor(Executor):
 
     def __init__(self, recipe: Recipe, x: Tensor, nodes: range, channels_last: bool) -> None:
         self._prepare = to_channels_last if channels_last else list
+        self._output = compiled(Forward.__call__, recipe.compiler)  # the model is an argument, so all nodes share it
         columns, originals = layout.layout_of(recipe.model), layout.trainable(recipe.model)
         self._models: list[nn.Module] = []
         self._homes: list[list[tuple[nn.Parameter, Tensor]]] = []
@@ -34,13 +43,14 @@ class LoopExecutor(Executor):
             self._homes.append(list(homes.values()))
         super().__init__(recipe, x, nodes, [recipe.new_optimizer([p for p, _ in homes]) for homes in self._homes])
 
-    def step(self, loader: Loader, step: int) -> Tensor:
+    def step(self, loader: Loader, step: int, forward: Forward) -> Tensor:
         losses = []
         for row, batch in enumerate(loader.each(step)):
-            losses.append(self._train(row, batch, seeds.derive(self.recipe.seed, "model", self.nodes[row], step)))
+            seed = seeds.derive(self.recipe.seed, "model", self.nodes[row], step)
+            losses.append(self._train(row, batch, seed, forward))
         return torch.stack(losses)
 
-    def _train(self, row: int, batch: Batch, seed: int) -> Tensor:
+    def _train(self, row: int, batch: Batch, seed: int, forward: Forward) -> Tensor:
         model, optimizer, homes = self._models[row], self.optimizers[row], self._homes[row]
         inputs, losses = self._prepare(batch[:-1]), []
         frequencies = None if self.recipe.frequencies is None else self.recipe.frequencies[row]
@@ -48,7 +58,7 @@ class LoopExecutor(Executor):
         def closure() -> Any:
             seeds.seed_globals(seed, self.x.device)
             _clear_gradients(homes)
-            loss = self.recipe.training_loss(model(*inputs), batch[-1], frequencies)
+            loss = self.recipe.loss(self._output(forward, model, inputs), batch[-1], frequencies)
             if loss.requires_grad:
                 loss.backward()
             if self.recipe.max_grad_norm is not None:
@@ -62,16 +72,20 @@ class LoopExecutor(Executor):
             closure()
             optimizer.step()
         _clear_gradients(homes)
-        for parameter, home in homes:
-            if parameter.data_ptr() != home.data_ptr():  # the model or the optimizer assigned to `.data`
-                parameter.data = home.copy_(parameter.data)
+        _bring_home(homes)
         return losses[0]
 
-    def outputs(self, inputs: Sequence[Any]) -> Iterator[Any]:
+    def outputs(self, inputs: Sequence[Any], forward: Forward) -> Iterator[Any]:
         inputs = self._prepare(inputs)
-        for model in self._models:
+        for model, row, homes in zip(self._models, self.x, self._homes, strict=True):
             seeds.seed_globals(self.recipe.seed, self.x.device)
-            yield model(*inputs)
+            before = row.clone()
+            try:
+                output = forward(model, inputs)
+            finally:
+                _bring_home(homes)
+                row.copy_(before)
+            yield output
 
     def modules(self) -> list[nn.Module]:
         return self._models
@@ -91,9 +105,15 @@ class LoopExecutor(Executor):
     def load_optimizer_state(self, per_node: PerNode, shared: dict[str, Any]) -> None:
         states: Any = per_node
         for row, optimizer in enumerate(self.optimizers):
-            optimizer.load_state_dict(states["optimizer"][row])
+            self._load(optimizer, states["optimizer"][row])
         for row, scheduler in enumerate(self.schedulers):
             scheduler.load_state_dict(states["scheduler"][row])
+
+
+def _bring_home(homes: list[tuple[nn.Parameter, Tensor]]) -> None:
+    for parameter, home in homes:
+        if parameter.data_ptr() != home.data_ptr():  # the model or the optimizer assigned to `.data`
+            parameter.data = home.copy_(parameter.data)
 
 
 def _clear_gradients(homes: list[tuple[nn.Parameter, Tensor]]) -> None:

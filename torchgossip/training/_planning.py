@@ -2,7 +2,8 @@
 
 import random
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -68,15 +69,22 @@ def plan(recipe: Recipe, batch: Batch, executor: str, stackable: bool) -> Plan:
     return Plan(vmap, channels_last, copies=2 + slots + vmap)
 
 
-def _trial(model: nn.Module, recipe: Recipe, batch: Batch) -> None:
+@contextmanager
+def explaining_misfit(batch: Batch) -> Iterator[None]:
+    """Turn whatever the model or the loss raises on this batch into a refusal."""
     try:
-        loss = recipe.loss(model(*batch[:-1]), batch[-1])
+        yield
     except Exception as error:
         *inputs, target = tree_map_only(Tensor, lambda t: f"{t.dtype} {list(t.shape)}", list(batch))
         raise ValueError(
-            f"The model and the loss do not fit a batch with inputs {', '.join(map(str, inputs))} and target "
-            f"{target}: {type(error).__name__}: {error}. {_remedy(error)}"
+            f"The model and the loss do not fit a batch with inputs {', '.join(map(str, inputs))[:300]} and target "
+            f"{str(target)[:100]}: {type(error).__name__}: {error}. {_remedy(error)}"
         ) from error
+
+
+def _trial(model: nn.Module, recipe: Recipe, batch: Batch) -> None:
+    with explaining_misfit(batch):
+        loss = recipe.loss(recipe.forward(model, batch[:-1]), batch[-1])
     if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
         raise ValueError("The loss must be one differentiable number. Reduce it with .mean(), and do not detach it.")
     loss.backward()
@@ -86,19 +94,23 @@ def _remedy(error: Exception) -> str:
     known = {
         "for embedding": "An embedding needs integer inputs. For an .npz file, set data.standardise=false.",
         "more than 1 value per channel": "BatchNorm needs a batch_size above 1.",
-        "must be Tensor, not": "Make the model return one tensor, or give a loss that takes its output.",
+        "must be Tensor, not": "Make the model return one tensor or .logits, or give a loss that takes its output.",
+        "on the same device": "Give the loss its tensors through a module or a partial, which are moved for you.",
+        "weight needs": "",
     }
     found = (remedy for symptom, remedy in known.items() if symptom in str(error))
     return next(found, "Match the model's input and output sizes to the data.")
 
 
 def _vmap_obstacle(recipe: Recipe, batch: Batch, strict: bool) -> str | None:
-    recipe = replace(recipe, frequencies=None if recipe.frequencies is None else recipe.frequencies[[0, 0]])
+    frequencies = None if recipe.frequencies is None else recipe.frequencies[:1].repeat(2, 1)
+    recipe = replace(recipe, frequencies=frequencies, compiler=None)
     trial = VmapExecutor(recipe, layout.flatten(recipe.model).repeat(2, 1), range(2))
     with warnings.catch_warnings():
         if strict:  # vmap warns where it falls back to a loop of its own
             warnings.filterwarnings("error", message=".*performance drop.*")
-        return _failure(lambda: trial.backward(tree_map_only(Tensor, lambda t: torch.stack([t, t]), batch)))
+        twice = tree_map_only(Tensor, lambda t: torch.stack([t, t]), batch)
+        return _failure(lambda: trial.backward(twice, recipe.forward))
 
 
 def _failure(action: Callable[[], Any]) -> str | None:

@@ -1,6 +1,6 @@
 """From a `Trainer`'s arguments to an executor, refusing early what would fail later."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -11,11 +11,12 @@ from torch.utils.data import Dataset
 from torchgossip.data.inspection import length
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip import Gossip
-from torchgossip.support import checks, layout, memory
+from torchgossip.support import checks, layout, memory, seeds
 from torchgossip.training import _state
 from torchgossip.training._executor import Executor, Recipe, evaluating
+from torchgossip.training._forward import Forward, fitted_to
 from torchgossip.training._loop import LoopExecutor
-from torchgossip.training._planning import plan
+from torchgossip.training._planning import explaining_misfit, plan
 from torchgossip.training._vmap import VmapExecutor
 from torchgossip.training.batches import Batch, Reader
 
@@ -36,6 +37,12 @@ def check_arguments(model: Any, shards: Any, gossip: Any, optimizer: Any, schedu
         raise ValueError(f"There are {len(shards)} shards for {nodes} nodes. Give one dataset per node.")
     if empty := [node for node, shard in enumerate(shards) if length(shard, f"Shard {node}", True) == 0]:
         raise ValueError(f"The shard of node {checks.some(empty)} is empty. Give every node at least one sample.")
+    for name, module in model.named_modules():
+        if isinstance(module, torch.jit.ScriptModule) and layout.trainable(module):
+            raise ValueError(
+                f"{f'The layer {name!r}' if name else 'The model'} is a TorchScript module, whose parameters cannot "
+                "be shared with gossip. Give the nn.Module that it was made from, with compile=True for speed."
+            )
     parameters = list(layout.trainable(model).values())
     if not parameters:
         raise ValueError("The model has no trainable parameter. Unfreeze at least one.")
@@ -48,34 +55,73 @@ def check_arguments(model: Any, shards: Any, gossip: Any, optimizer: Any, schedu
     return parameters[0]
 
 
+def check_classes(classes: Any) -> list[Any] | None:
+    if classes is None:
+        return None
+    listed = classes.tolist() if hasattr(classes, "tolist") else classes
+    if isinstance(listed, str) or not isinstance(listed, Sequence) or not 1 < len(set(listed)) == len(listed):
+        raise ValueError(f"classes must list at least two labels, each once, but is {classes!r}.")
+    return [label.item() if hasattr(label, "item") else label for label in listed]
+
+
+def half_type(precision: str, parameter: Tensor) -> torch.dtype | None:
+    """What the local steps compute in, if not in the parameters' own type."""
+    if checks.choice("precision", precision, ("float32", "bf16")) == "float32":
+        return None
+    if parameter.dtype != torch.float32:
+        raise ValueError(
+            f"precision='bf16' needs float32 parameters, but they are {parameter.dtype}. Use model.float()."
+        )
+    return torch.bfloat16
+
+
+def compiler(model: nn.Module, compile: bool) -> Callable[[Any], Any] | None:
+    """A model that the user has compiled keeps the user's settings."""
+    theirs = (vars(module).get("dynamo_ctx") for module in model.modules())
+    return next(filter(None, theirs), torch.compile if checks.flag("compile", compile) else None)
+
+
 def trial_batch(shard: Dataset[Any], batch_size: int, reader: Reader, nodes: int) -> Batch:
-    sample = reader.read(shard, torch.arange(1), seed=0)
+    """As `Reader.raw` gives it."""
+    sample = reader.read(shard, _first(1), seed=0)
     size = sum(leaf.nbytes for leaf in tree_leaves(sample) if isinstance(leaf, Tensor))
     what = f"A batch of {batch_size:,} on each of {nodes:,} nodes"
     memory.require(batch_size * (size + 64 * nodes), what, "Lower batch_size.", reader.device)
-    return reader.read(shard, torch.arange(batch_size) % length(shard, "A shard"), seed=0)
+    return reader.raw(shard, _first(batch_size) % length(shard, "A shard"), seed=0)
 
 
 def are_stackable(shards: Sequence[Dataset[Any]], reader: Reader) -> bool:
     """Whether all nodes' batches will have one shape, as far as each shard's first sample tells."""
     if reader.collate_fn is not None:
         return False
-    firsts = (tree_leaves(reader.read(shard, torch.arange(1), seed=0)) for shard in shards)
+    firsts = (tree_leaves(reader.raw(shard, _first(1), seed=0)) for shard in shards)
     return len({tuple(getattr(leaf, "shape", None) for leaf in first) for first in firsts}) == 1
 
 
-def template(model: nn.Module, batch: Batch, ranks: Ranks) -> nn.Module:
-    """The private copy that all nodes start from, the same on every rank."""
-    model = layout.clone(model)
+def _first(count: int) -> Tensor:
+    return torch.arange(count, device="cpu")
+
+
+def template(model: nn.Module, forward: Forward, batch: Batch, ranks: Ranks) -> tuple[nn.Module, Forward]:
+    """The private copy that all nodes start from, the same on every rank, and how to call it."""
+    model = layout.uncompiled(layout.clone(model))
     if not model.training:  # otherwise, layers that the user has put in evaluation mode stay in it
         model.train()
-    if any(map(nn.parameter.is_lazy, [*model.parameters(), *model.buffers()])):
-        with torch.no_grad(), evaluating([model]):
-            model(*batch[:-1])
+    with seeds.borrowed_globals(next(model.parameters()).device):
+        forward = fitted_to(forward, model, batch[:-1])
+    if _lazy_names(model):
+        with torch.no_grad(), evaluating([model]), explaining_misfit(batch):
+            forward(model, batch[:-1])
+    if unused := _lazy_names(model):
+        raise ValueError(f"The model never calls the lazy layer of {checks.some(unused)}. Remove it, or give its size.")
     if ranks.size > 1:
         model.load_state_dict(ranks.share(_state.snapshot(model.state_dict())))
     model.zero_grad()
-    return model
+    return model, forward
+
+
+def _lazy_names(model: nn.Module) -> list[str]:
+    return [name for name, t in (*model.named_parameters(), *model.named_buffers()) if nn.parameter.is_lazy(t)]
 
 
 def require_memory(size: float, nodes: int, device: torch.device, copies: float = 2) -> None:

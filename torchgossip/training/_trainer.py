@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,21 +12,18 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from torchgossip.averaging import Errors
+from torchgossip.data import inspection
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip import Gossip
 from torchgossip.support import checks, layout, seeds
-from torchgossip.training import _setup, _state
+from torchgossip.training import _converting, _probing, _setup, _state
+from torchgossip.training._criteria import Criterion, placed
 from torchgossip.training._evaluation import Evaluation, Metrics, evaluation, score
-from torchgossip.training._executor import (
-    Criterion,
-    MakeOptimizer,
-    MakeScheduler,
-    PerNode,
-    Recipe,
-    evaluating,
-)
-from torchgossip.training._frequencies import class_frequencies
+from torchgossip.training._executor import MakeOptimizer, MakeScheduler, PerNode, Recipe, evaluating
+from torchgossip.training._forward import Forward
 from torchgossip.training._phase import GossipPhase
+from torchgossip.training._survey import Survey
+from torchgossip.training._task import Task
 from torchgossip.training.batches import Loader, Reader
 
 
@@ -62,7 +59,7 @@ class Trainer:
 
     Args:
         model: every node starts as a copy of it, on its device. It is not changed.
-        shards: one map-style dataset per node, with samples `(input, target)` or `(*inputs, target)`.
+        shards: one map-style dataset per node, with samples `(input, target)`, `(*inputs, target)` or dicts.
         optimizer: makes an optimizer from a list of parameters.
         loss: from an output and a target to a scalar.
         seed: behind batches, random transforms and dropout.
@@ -74,6 +71,9 @@ class Trainer:
         executor: `"vmap"`, `"loop"` or `"auto"`.
         process_group: shard the nodes over its ranks. All must make the same calls with the same arguments,
             but for `fit`'s callbacks.
+        classes: the label of each of the model's outputs. By default, they follow from the shards' labels.
+        precision: with `"bf16"`, local steps run the model under autocast. All else stays in float32.
+        compile: run the local steps through `torch.compile`, once for all nodes.
 
     Attributes:
         round: how many rounds are done.
@@ -99,6 +99,9 @@ class Trainer:
         collate_fn: Callable[[list[Any]], Any] | None = None,
         executor: str = "auto",
         process_group: "torch.distributed.ProcessGroup | None" = None,
+        classes: Sequence[Any] | None = None,
+        precision: str = "float32",
+        compile: bool = False,
     ) -> None:
         first = _setup.check_arguments(model, shards, gossip, optimizer, scheduler)
         self.gossip, self.round, self.diverged = gossip, 0, False
@@ -106,7 +109,10 @@ class Trainer:
         gossip_steps = checks.count("gossip_steps", gossip_steps)
         if isinstance(loss, type):
             raise TypeError(f"loss must be a function or an instance. Write {loss.__name__}().")
-        self._metrics = dict(metrics or {})
+        loss = placed(loss, first.device, first.dtype)
+        self._metrics = {name: placed(metric, first.device, first.dtype) for name, metric in (metrics or {}).items()}
+        classes, compiler = _setup.check_classes(classes), _setup.compiler(model, compile)
+        half = _setup.half_type(precision, first)
         checks.count("batch_size", batch_size, 1)
         checks.count("seed", seed)
         checks.choice("executor", executor, ("auto", "vmap", "loop"))
@@ -118,14 +124,20 @@ class Trainer:
         if self._ranks.size > self._count:
             raise ValueError(f"There are {self._ranks.size} ranks for {self._count} nodes. Use fewer ranks.")
         self.nodes = self._ranks.own(self._count)
-        self._reader = Reader(first.device, first.dtype, collate_fn)
-        with seeds.seeded(seed, first.device):
-            batch = _setup.trial_batch(shards[0], batch_size, self._reader, len(self.nodes))
-            template = _setup.template(model, batch, self._ranks)
-            frequencies = class_frequencies(loss, template, batch, [shards[node] for node in self.nodes])
-            self._recipe = Recipe(template, loss, optimizer, scheduler, max_grad_norm, seed, frequencies)
-            stackable = self._count > 1 and _setup.are_stackable(shards, self._reader)
-            self._executor = _setup.make_executor(self._recipe, batch, executor, stackable, self.nodes)
+        reader, forward = Reader(first.device, first.dtype, collate_fn), Forward(first.device.type, first.dtype, half)
+        with seeds.seeded(seed, first.device), inspection.remembering(), forward.taking_over_autocast() as forward:
+            raw = _setup.trial_batch(shards[0], batch_size, reader, len(self.nodes))
+            template, forward = _setup.template(model, forward, batch := reader.prepare(raw), self._ranks)
+            survey = Survey(shards, reader, batch_size, raw[-1])
+            task, forward = _probing.find_task(template, forward, loss, batch, survey, classes)
+            frequencies = _probing.class_frequencies(loss, task, survey, self.nodes, first)
+            recipe = Recipe(
+                template, forward, loss, task, optimizer, scheduler, max_grad_norm, seed, frequencies, compiler
+            )
+            self._reader = replace(reader, encode=task._encoding)
+            stackable = self._count > 1 and _setup.are_stackable(shards, reader)
+            self._executor = _setup.make_executor(recipe, self._reader.prepare(raw), executor, stackable, self.nodes)
+        self._recipe = replace(recipe, forward=replace(forward, half=half))  # the caller's autocast may not last
         self._loader = Loader(shards, self.nodes, batch_size, seed, self._reader)
         self._phase = GossipPhase(gossip_steps, self._ranks)
 
@@ -138,6 +150,11 @@ class Trainer:
     def executor(self) -> str:
         """`"vmap"` or `"loop"`."""
         return self._executor.name
+
+    @property
+    def task(self) -> Task:
+        """What is being learnt: its `kind`, and the label of each of its `classes`."""
+        return self._recipe.task
 
     def fit(self, rounds: int, callbacks: Iterable[Callable[["Trainer", RoundRecord], object]] = ()) -> None:
         """Run that many more rounds, or until divergence. Each is followed by `callback(trainer, record)`."""
@@ -162,13 +179,17 @@ class Trainer:
         x, executor = self.parameters, self._executor
         learning_rate = float(executor.optimizers[0].param_groups[0].get("lr") or 0)
         steps = range(self.round * self._local_steps, (self.round + 1) * self._local_steps)
-        with seeds.borrowed_globals(x.device), torch.enable_grad():
-            loss = torch.stack([executor.step(self._loader, step) for step in steps]).double().mean(0).sum()
+        with (
+            seeds.borrowed_globals(x.device),
+            torch.enable_grad(),
+            self._recipe.forward.taking_over_autocast() as forward,
+        ):
+            loss = torch.stack([executor.step(self._loader, step, forward) for step in steps]).double().mean(0).sum()
         for scheduler in executor.schedulers:
             scheduler.step()
         phase, errors = self._phase.run(self.gossip, x, measure)
         broken = not x.sum().isfinite() and not x.isfinite().all()
-        tally = torch.tensor([float(loss), broken, *errors], dtype=torch.float64)
+        tally = torch.tensor([float(loss), broken, *errors], dtype=torch.float64, device="cpu")
         total_loss, broken_ranks, *sums = self._ranks.sum(tally).tolist()
         self.round, self.diverged = self.round + 1, bool(broken_ranks)
         if measure:
@@ -180,18 +201,31 @@ class Trainer:
 
     def evaluate(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
         """Score every node's model on the whole dataset."""
-        scores = self._score(self._executor.modules(), self._executor.outputs, dataset, batch_size)
+        executor = self._executor
+        states = self._local_states() if layout.local_state(executor.modules()[0]) else []
+        try:
+            scores = self._score(executor.modules(), executor.outputs, len(self.nodes), dataset, batch_size)
+        finally:
+            for row, state in enumerate(states):  # a model may update its buffers in evaluation mode too
+                executor.load_local_state(row, state)
         return evaluation(self._ranks.join(scores, self._count, dim=0), self._metrics)
 
     def evaluate_mean_model(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
         model = self.mean_model()
-        scores = self._score([model], lambda inputs: [model(*inputs)], dataset, batch_size)
+        scores = self._score([model], lambda inputs, forward: [forward(model, inputs)], 1, dataset, batch_size)
         return evaluation(scores[0], self._metrics)
 
-    def _score(self, models: list[nn.Module], outputs: Any, dataset: Dataset[Any], batch_size: int) -> Tensor:
-        batches = self._reader.in_order(dataset, checks.count("batch_size", batch_size, 1), self._recipe.seed)
-        with seeds.seeded(self._recipe.seed, self.parameters.device), evaluating(models):
-            return score(outputs, batches, self._recipe.loss, self._metrics)
+    def _score(
+        self, modules: list[nn.Module], outputs: Any, models: int, data: Dataset[Any], batch_size: int
+    ) -> Tensor:
+        recipe = self._recipe
+        batches = self._reader.in_order(data, checks.count("batch_size", batch_size, 1), recipe.seed)
+        with (
+            seeds.seeded(recipe.seed, self.parameters.device),
+            evaluating(modules),
+            replace(recipe.forward, half=None).taking_over_autocast() as forward,
+        ):
+            return score(partial(outputs, forward=forward), batches, recipe, self._metrics, models)
 
     def node_model(self, node: int) -> nn.Module:
         """An independent copy of one node's model."""
@@ -229,6 +263,7 @@ class Trainer:
             "round": self.round,
             "diverged": self.diverged,
             "executor": self.executor,
+            "classes": list(self.task.classes) if isinstance(self.task.classes, tuple) else None,
             "layout": layout.layout_of(model),
             "keys": list(model.state_dict()),
             "frozen": _state.snapshot({name: p.data for name, p in layout.frozen(model).items()}),
@@ -239,8 +274,8 @@ class Trainer:
 
     @torch.no_grad()
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Continue from `state_dict()`, on any number of ranks. Only rank 0's argument is read."""
-        self._ranks.on_first(lambda: self._check_state(state))
+        """Continue from `state_dict()`, on any device, executor and number of ranks. Only rank 0's argument is read."""
+        state = self._ranks.on_first(lambda: self._adapted(state)) or {}
         first = self._ranks.rank == 0
         keys = ("round", "diverged", "frozen", "gossip")
         shared = self._ranks.share(
@@ -249,18 +284,28 @@ class Trainer:
         nodes: Any = _state.scatter(state["nodes"] if first else None, self._count, self._ranks)
         self.parameters.copy_(nodes["parameters"])
         for row, local in enumerate(nodes["local"]):
-            self._executor.load_local_state(row, local)
+            self._executor.load_local_state(row, layout.plain_names(local))
+        frozen = layout.plain_names(shared["frozen"])
         for name, parameter in layout.frozen(self._recipe.model).items():
-            parameter.copy_(shared["frozen"][name])
+            parameter.copy_(frozen[name])
         per_node = _state.scatter(state["optimizer"]["nodes"] if first else None, self._count, self._ranks)
         self._executor.load_optimizer_state(per_node, _state.snapshot(shared["optimizer"]))
         self.gossip.load_state_dict(shared["gossip"])
         self.round, self.diverged = shared["round"], shared["diverged"]
 
-    def _check_state(self, state: dict[str, Any]) -> None:
-        if state["layout"] != layout.layout_of(self._recipe.model):
+    def _adapted(self, state: dict[str, Any]) -> dict[str, Any]:
+        """The state in this executor's form. It refuses one from another set-up."""
+        if layout.plain_names(state["layout"]) != layout.layout_of(self._recipe.model):
             raise ValueError("The state was saved from a model with other parameters. Use the same model.")
         if (nodes := len(state["nodes"]["parameters"])) != self._count:
             raise ValueError(f"The state has {nodes} nodes, and this trainer {self._count}. Use the same network.")
-        if state["executor"] != self.executor:
-            raise ValueError(f"The state was saved with executor={state['executor']!r}. Use that executor.")
+        if (classes := state.get("classes")) and classes != list(self.task.classes):
+            raise ValueError(f"The state was saved with the classes {checks.some(classes)}. Use the same labels.")
+        if state["executor"] == self.executor:
+            return state
+        stored = state["optimizer"]
+        if self.executor == "vmap":
+            per_node, shared = _converting.for_vmap(stored["nodes"])
+        else:
+            per_node, shared = _converting.for_loop(stored["nodes"], stored["shared"], nodes)
+        return state | {"optimizer": {"nodes": per_node, "shared": shared}}

@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Iterator, Sequence
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -9,7 +11,9 @@ from torch import Tensor, nn, optim
 from torch.utils._pytree import tree_map_only
 
 from torchgossip.support import layout, seeds
+from torchgossip.training._converting import by_parameter, by_slot
 from torchgossip.training._executor import Executor, PerNode, Recipe
+from torchgossip.training._forward import Forward, compiled
 from torchgossip.training.batches import Batch, Loader
 
 # On stacked parameters, these equal one optimizer per node. A subclass may not.
@@ -31,6 +35,7 @@ class VmapExecutor(Executor):
         originals = layout.trainable(self._model)
         self._parameters: dict[str, Tensor] = {name: nn.Parameter(views[name].data) for name in originals}
         self._buffers = {name: torch.stack([buffer] * len(x)) for name, buffer in self._model.named_buffers()}
+        self._losses = compiled(VmapExecutor._all_losses, recipe.compiler)
         # The optimizer is made for one node first, so that parameter groups are chosen by the real shapes.
         single = recipe.new_optimizer(list(originals.values()))
         stacked = {id(original): self._parameters[name] for name, original in originals.items()}
@@ -44,10 +49,10 @@ class VmapExecutor(Executor):
         settings = {key: value for key, value in single.defaults.items() if key in accepted}
         super().__init__(recipe, x, nodes, [type(single)(groups, **settings)])
 
-    def step(self, loader: Loader, step: int) -> Tensor:
+    def step(self, loader: Loader, step: int, forward: Forward) -> Tensor:
         batch = loader.stacked(step)
         seeds.seed_globals(seeds.derive(self.recipe.seed, "model", self.nodes.start, step), self.x.device)
-        losses = self.backward(batch)
+        losses = self.backward(batch, forward)
         if self.recipe.max_grad_norm is not None:
             self._clip(self.recipe.max_grad_norm)
         self.optimizers[0].step()
@@ -55,21 +60,21 @@ class VmapExecutor(Executor):
             parameter.grad = None
         return losses
 
-    def backward(self, batch: Batch) -> Tensor:
-        frequencies = self.recipe.frequencies
-        mapped = torch.vmap(self._loss, (0, 0, 0, None if frequencies is None else 0), randomness="different")
-        losses, buffers = mapped(self._parameters, self._buffers, batch, frequencies)
+    def backward(self, batch: Batch, forward: Forward) -> Tensor:
+        losses, buffers = self._losses(self, batch, forward)
         losses.sum().backward()
         self._buffers = {name: buffer.detach().contiguous() for name, buffer in buffers.items()}
         return losses.detach()
 
-    def _loss(
-        self, parameters: dict[str, Tensor], buffers: dict[str, Tensor], batch: Batch, frequencies: Tensor | None
-    ) -> Any:
-        tensors = parameters | buffers  # functional_call writes here the buffers that the model rebinds
-        output = torch.func.functional_call(self._model, tensors, tuple(batch[:-1]))
-        loss = self.recipe.training_loss(output, batch[-1], frequencies)
-        return loss.reshape(()), {name: tensors[name] for name in buffers}
+    def _all_losses(self, batch: Batch, forward: Forward) -> Any:
+        def own(parameters: dict[str, Tensor], buffers: dict[str, Tensor], batch: Batch, frequencies: Any) -> Any:
+            tensors = parameters | buffers  # functional_call writes here the buffers that the model rebinds
+            loss = self.recipe.loss(forward(self._model, batch[:-1], tensors), batch[-1], frequencies)
+            return loss.reshape(()), {name: tensors[name] for name in buffers}
+
+        frequencies = self.recipe.frequencies
+        mapped = torch.vmap(own, (0, 0, 0, None if frequencies is None else 0), randomness="different")
+        return mapped(self._parameters, self._buffers, batch, frequencies)
 
     def _clip(self, limit: float) -> None:
         gradients = [p.grad for p in self._parameters.values() if p.grad is not None]
@@ -78,17 +83,20 @@ class VmapExecutor(Executor):
         for gradient in gradients:
             gradient.mul_(factors.view(-1, *[1] * (gradient.ndim - 1)))
 
-    def outputs(self, inputs: Sequence[Any]) -> Iterator[Any]:
-        def forward(tensors: dict[str, Tensor]) -> Any:
-            return torch.func.functional_call(self._model, tensors, tuple(inputs))
-
+    def outputs(self, inputs: Sequence[Any], forward: Forward) -> Iterator[Any]:
         for start in range(0, len(self.x), _EVALUATED_TOGETHER):
-            rows = slice(start, start + _EVALUATED_TOGETHER)
-            seeds.seed_globals(self.recipe.seed, self.x.device)
-            tensors = {name: tensor[rows] for name, tensor in (self._parameters | self._buffers).items()}
-            outputs = torch.vmap(forward, randomness="same")(tensors)
-            for row in range(len(self.x[rows])):
-                yield tree_map_only(Tensor, lambda output, row=row: output[row], outputs)  # type: ignore[misc]
+            rows = range(len(self.x))[start : start + _EVALUATED_TOGETHER]
+            try:
+                call = torch.vmap(partial(forward, self._model, inputs), randomness="same")
+                outputs = self._evaluate(call, slice(rows.start, rows.stop))
+            except ValueError:  # an output that holds more than tensors
+                yield from (self._evaluate(partial(forward, self._model, inputs), row) for row in rows)
+            else:
+                yield from (tree_map_only(Tensor, itemgetter(row - start), outputs) for row in rows)
+
+    def _evaluate(self, call: Any, rows: int | slice) -> Any:
+        seeds.seed_globals(self.recipe.seed, self.x.device)
+        return call({name: tensor[rows].clone() for name, tensor in (self._parameters | self._buffers).items()})
 
     def modules(self) -> list[nn.Module]:
         return [self._model]
@@ -100,11 +108,12 @@ class VmapExecutor(Executor):
 
     def load_local_state(self, row: int, state: dict[str, Any]) -> None:
         for name, buffer in self._buffers.items():
-            buffer[row] = state[name]
+            buffer[row] = state[name].to(buffer.device)
+        layout.load_local_state(self._model, {key: state[key] for key in state if key.endswith("_extra_state")})
 
     def optimizer_state(self) -> tuple[PerNode, dict[str, Any]]:
         state = self.optimizers[0].state_dict()
-        slots = {f"{i}.{key}": value for i, slot in state["state"].items() for key, value in slot.items()}
+        slots = by_slot(state["state"])
         per_node: PerNode = {key: value for key, value in slots.items() if torch.is_tensor(value) and value.ndim}
         return per_node, {
             "scalars": {key: value for key, value in slots.items() if key not in per_node},
@@ -113,10 +122,7 @@ class VmapExecutor(Executor):
         }
 
     def load_optimizer_state(self, per_node: PerNode, shared: dict[str, Any]) -> None:
-        state: dict[int, dict[str, Any]] = {}
-        for key, value in (per_node | shared["scalars"]).items():
-            index, name = key.split(".", 1)
-            state.setdefault(int(index), {})[name] = value
-        self.optimizers[0].load_state_dict({"state": state, "param_groups": shared["param_groups"]})
+        state = by_parameter(per_node | shared["scalars"])
+        self._load(self.optimizers[0], {"state": state, "param_groups": shared["param_groups"]})
         for scheduler, stored in zip(self.schedulers, shared["schedulers"], strict=True):
             scheduler.load_state_dict(stored)

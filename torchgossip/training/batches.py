@@ -1,18 +1,21 @@
 """Turning indices into batches: by one gather for data in tensors, and sample by sample otherwise."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map, tree_map_only
+from torch.nn.utils.rnn import PackedSequence
+from torch.utils._pytree import tree_map
 from torch.utils.data import Dataset, default_collate
 
-from torchgossip.data.inspection import as_tensors, length
+from torchgossip.data.inspection import as_tensors, length, target_key
 from torchgossip.support import seeds
 from torchgossip.training._sampling import Sampler
 
+EVALUATION_BLOCK = 512  # samples that share a seed, and that a user's own loss sees at once
 _GATHERED_BYTES = 2**23
 
 Batch = Sequence[Any]  # the model's inputs, and then the target
@@ -20,45 +23,100 @@ Batch = Sequence[Any]  # the model's inputs, and then the target
 
 @dataclass(frozen=True)
 class Reader:
-    """Reads batches onto the model's device, with floats in the model's dtype."""
+    """Reads batches onto the model's device, with floats in the model's dtype, and targets through `encode`."""
 
     device: torch.device
     dtype: torch.dtype
     collate_fn: Callable[[list[Any]], Any] | None = None
+    encode: Callable[[Any], Tensor] | None = None
 
     def read(self, dataset: Dataset[Any], indices: Tensor, seed: int) -> Batch:
         """This seeds the global generators, for the dataset's random transforms."""
+        return self.prepare(self.raw(dataset, indices, seed))
+
+    def raw(self, dataset: Dataset[Any], indices: Tensor, seed: int) -> Batch:
+        """As `read`, but stacked only. A dict becomes its other entries and its label."""
         seeds.seed_globals(seed, torch.device("cpu"))
-        many = getattr(dataset, "__getitems__", None)
-        samples = many(indices.tolist()) if many else [dataset[i] for i in indices.tolist()]
+        return self._collate(_samples(dataset, indices))
+
+    def prepare(self, batch: Batch) -> Batch:
+        """From `raw` to `read`."""
+        batch = tuple(batch) if self.encode is None else (*batch[:-1], self.encode(batch[-1]))
+        if all(type(part) is Tensor for part in batch):
+            return tuple(map(self._place, batch))
+        return tree_map(self._place, batch, is_leaf=lambda part: isinstance(part, PackedSequence))
+
+    def _collate(self, samples: Any) -> Batch:
         try:
-            batch = (self.collate_fn or default_collate)(samples)
+            batch = (self.collate_fn or _stack)(samples)
         except (TypeError, RuntimeError) as error:
             raise ValueError(
                 f"The samples cannot be stacked into a batch: {error}. "
-                "Make the dataset return tensors of one size, or give the Trainer a collate_fn."
+                "Make the dataset return tensors of one size, or give a collate_fn."
             ) from error
+        if isinstance(batch, Mapping):
+            label = target_key(batch)
+            return {key: value for key, value in batch.items() if key != label}, batch[label]
         if not isinstance(batch, list | tuple) or len(batch) < 2:
             raise ValueError(
-                f"Each sample must be a tuple (input, target), but a batch is a {type(batch).__name__}. "
-                "Wrap the dataset so that it returns one, or give the Trainer a collate_fn that does."
+                f"Each sample must be a tuple (input, target) or a dict, but a batch is a {type(batch).__name__}. "
+                "Wrap the dataset so that it returns one, or give a collate_fn that does."
             )
-        return tree_map_only(Tensor, self._place, tuple(batch))
+        return batch
 
     def gather(self, tensors: Sequence[Tensor], rows: Tensor) -> Batch:
         picked = (t.index_select(0, rows.flatten().to(t.device)).unflatten(0, rows.shape) for t in tensors)
-        return tuple(map(self._place, picked))
+        return self.prepare(tuple(picked))
 
     def in_order(self, dataset: Dataset[Any], batch_size: int, seed: int) -> Iterator[Batch]:
-        stored = None if self.collate_fn else as_tensors(dataset)
-        for i, indices in enumerate(torch.arange(length(dataset, "The dataset")).split(batch_size)):
-            if stored is None:
-                yield self.read(dataset, indices, seeds.derive(seed, "evaluation", i))
-            else:
-                yield self.gather(stored[0], stored[1][indices])
+        """Random transforms draw the same, whatever the batch size."""
+        rows = torch.arange(length(dataset, "The dataset"), device="cpu")
+        if self.collate_fn is None and (stored := as_tensors(dataset)) is not None:
+            yield from (self.gather(stored[0], part) for part in stored[1].split(batch_size))
+            return
+        waiting: list[Any] = []
+        for i, block in enumerate(rows.split(EVALUATION_BLOCK)):
+            seeds.seed_globals(seeds.derive(seed, "evaluation", i), torch.device("cpu"))
+            samples = _samples(dataset, block)
+            if not isinstance(samples, list) or len(samples) != len(block):  # it stacks its own batches
+                yield from (self.read(dataset, part, seed) for part in rows.split(batch_size))
+                return
+            waiting += samples
+            while len(waiting) >= batch_size or (waiting and block[-1] == rows[-1]):
+                yield self.prepare(self._collate(waiting[:batch_size]))
+                del waiting[:batch_size]
 
-    def _place(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self.device, self.dtype if tensor.is_floating_point() else None)
+    def _place(self, part: Any) -> Any:
+        if isinstance(part, Tensor):
+            return part.to(self.device, self.dtype if part.is_floating_point() else None)
+        if isinstance(part, PackedSequence):  # its batch sizes stay on the CPU
+            return PackedSequence(self._place(part.data), part.batch_sizes, *map(self._place, part[2:]))
+        return part.to(self.device) if callable(getattr(part, "to", None)) else part  # a graph, or a tokenizer's
+
+
+def _samples(dataset: Dataset[Any], indices: Tensor) -> Any:
+    many = getattr(dataset, "__getitems__", None)
+    return many(indices.tolist()) if many else [dataset[i] for i in indices.tolist()]
+
+
+def _stack(samples: Any) -> Any:
+    """As `default_collate`. In a dict, lists of numbers are tensors, and text is left out unless it is the label."""
+    if not isinstance(samples, list) or not isinstance(samples[0], Mapping):
+        return default_collate(samples)
+    label, batch = target_key(samples[0]), {}
+    for key, first in samples[0].items():
+        values = [sample[key] for sample in samples]
+        if key == label or not _is_text(first):
+            batch[key] = default_collate([*map(_as_tensor, values)] if isinstance(first, list) else values)
+    return batch
+
+
+def _is_text(value: Any) -> bool:
+    return value is None or isinstance(value, str) or (isinstance(value, list) and any(map(_is_text, value[:1])))
+
+
+def _as_tensor(values: list[Any]) -> Tensor:
+    return torch.from_numpy(np.array(values))
 
 
 class Loader:
@@ -72,7 +130,7 @@ class Loader:
         sizes = [length(shard, "A shard") for shard in self._shards]
         self.sampler = Sampler(nodes, sizes, batch_size, seed)
         self._pool = None if reader.collate_fn else _pool(self._shards)
-        self._starts = (torch.tensor(sizes).cumsum(0) - torch.tensor(sizes))[:, None]
+        self._starts = torch.from_numpy(np.cumsum(sizes) - sizes)[:, None]
 
     def each(self, step: int) -> Iterator[Batch]:
         indices = self.sampler.indices(step)
@@ -96,11 +154,11 @@ class Loader:
 def _pool(shards: list[Dataset[Any]]) -> tuple[Sequence[Tensor], Tensor] | None:
     """Tensors that hold all the shards, and the rows of the shards end to end. None if there are none."""
     stored = [found for found in map(as_tensors, shards) if found is not None]
-    if len(stored) < len(shards) or len({tuple((t.shape[1:], t.dtype) for t in ts) for ts, _ in stored}) > 1:
+    if len(stored) < len(shards) or len({tuple((t.shape[1:], t.dtype, t.device) for t in ts) for ts, _ in stored}) > 1:
         return None
     if all(tensors is stored[0][0] for tensors, _ in stored):
         return stored[0][0], torch.cat([rows for _, rows in stored])
     if sum(t[0].nbytes * len(rows) for tensors, rows in stored for t in tensors) > 2**30:
         return None  # not worth a copy, and the tensors may be mapped from disk
     pooled = [torch.cat([tensors[i][rows] for tensors, rows in stored]) for i in range(len(stored[0][0]))]
-    return pooled, torch.arange(len(pooled[0]))
+    return pooled, torch.arange(len(pooled[0]), device="cpu")
