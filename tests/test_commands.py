@@ -12,6 +12,7 @@ from PIL import Image
 from samples import ATTACKS, RULES, assert_close
 
 import torchgossip as tg
+from torchgossip.cli import _display
 
 CONF = resources.files("torchgossip.conf")
 
@@ -154,6 +155,11 @@ def test_inspect_every_topology(cli, topology):
     facts = json.loads(cli(f"inspect topology={topology} json=true picture=null").out)
     assert facts["nodes"] == (36 if topology == "torus" else 32)
     assert (facts["theorem_step_size"] is None) == (facts["delta_inf"] >= 1)
+
+
+def test_the_closing_line_has_a_backdoors_success():
+    scores = {"test_loss_mean": 2.0, "backdoor_success": 0.25, "accuracy_mean": 0.5, "accuracy_min": None}
+    assert _display.headline(scores) == "mean accuracy 0.5, backdoor success 0.25, test loss 2"
 
 
 def test_help(cli):

@@ -1,6 +1,7 @@
 """From Hydra's composed config to the plain dict that a run uses and stores."""
 
 import math
+import re
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -57,6 +58,14 @@ def _without_leftovers(group: str, settings: Config, raw: Any, option: Config, n
         settings = {key: value for key, value in settings.items() if key not in unwanted}
     wrapped = [key for key in settings if configs.is_option(settings[key]) and configs.is_option(option.get(key))]
     return settings | {k: _without_leftovers(f"{group}.{k}", settings[k], raw[k], option[k], named) for k in wrapped}
+
+
+def modes(overrides: list[str]) -> list[str]:
+    """The override that a built-in experiment implies. From 1.4 on, Hydra takes no mode from its file."""
+    chosen = [
+        _packaged(override.replace("=", "/")) for override in overrides if re.fullmatch(r"experiment=\w+", override)
+    ]
+    return [f"hydra.mode={file['hydra']['mode']}" for file in chosen if "mode" in file.get("hydra", ())]
 
 
 def known_keys() -> set[str]:

@@ -71,7 +71,7 @@ def _launch(command: str, arguments: list[str], traceback: bool) -> None:
         overrides.append("hydra.run.dir=.")
     job = update_wrapper(partial(_job, command, traceback), _job)
     with _plugins.allowing("torchgossip.*"), _sweeps.CLEAN_UP:
-        _run_hydra(command, job, [*_sweeps.naming(command, overrides), *overrides], flags)
+        _run_hydra(command, job, [*_sweeps.naming(command, overrides), *_config.modes(overrides), *overrides], flags)
 
 
 def _run_hydra(command: str, job: Callable[[DictConfig], None], overrides: list[str], flags: list[str]) -> None:

@@ -11,6 +11,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
+from omegaconf import __version__ as omegaconf_version
 
 from torchgossip.cli import _process, _workers
 from torchgossip.cli._composing import SweepLoader
@@ -66,5 +67,7 @@ class SweepCallback(Callback):
             print(f"\nCompare the runs: {_process.program('torchgossip')} report {shlex.quote(config.hydra.sweep.dir)}")
 
 
-# At import, so that a launcher's worker processes have it too.
-OmegaConf.register_new_resolver("folder_name", folder_name, replace=True)
+# At import, so that a launcher's worker processes have it too. OmegaConf 2.4 gave the function a new name.
+_IS_OLD = omegaconf_version.startswith(("2.2.", "2.3."))
+_register: Any = OmegaConf.register_new_resolver if _IS_OLD else OmegaConf.register_resolver
+_register("folder_name", folder_name, replace=True)
