@@ -91,6 +91,8 @@ SAVED = {
     "trailing separators": HEAD + "".join(LINES).replace("\n", ",\n"),
     "pandas' index, twice": csv(CLEAN.reset_index(names="Unnamed: 0"), index=True),
     "R": csv(index=True, index_label=False, na_rep="NA"),
+    "NumPy's header": "# " + csv(sep=" ", na_rep="nan"),
+    "NumPy's header, with commas": "# " + CSV,
     "names in capitals": HEAD.upper().replace(",", " , ") + "".join(LINES),
     "columns reversed": csv(CLEAN.iloc[:, ::-1]),
     "thousands": money("{:,.2f}".format),
@@ -154,6 +156,15 @@ def test_the_message_names_the_setting_that_decides(read, content, frame, settin
     assert_same(read(content, group="site", **setting), frame)
 
 
+def test_na_is_no_class_where_it_marks_the_gaps_of_numbers(read):
+    frame = CLEAN.assign(outcome=CLEAN.outcome.mask(CLEAN.index < 5, "NA"))
+    with pytest.warns(UserWarning, match="5 rows are left out.*If 'NA' is a class"):
+        assert_same(read(csv(frame, na_rep="NA"), group="site"), CLEAN[5:])
+    with pytest.warns(UserWarning, match="has a class 'NA'"):
+        assert "NA" in read(csv(frame))[0].classes
+    assert "NA" in read(csv(frame, na_rep="NA"), missing=[])[0].classes
+
+
 def test_a_named_encoding_and_no_header(read):
     assert "Łódź" in read(CSV.replace("Zürich", "Łódź").encode("cp1250"), group="site", encoding="cp1250")[0].groups
     with pytest.raises(ValueError, match=r"data\.header"):
@@ -188,13 +199,14 @@ def test_stray_quotes_do_not_swallow_rows_in_silence(read):
         (HEAD.replace("zip", "age") + "".join(LINES), "2 columns are named 'age'"),
         ("x,outcome\n9,5,a\n2,25,b\n4,5,a\n", "row 2 has more cells"),
         ('x,outcome\n1,"a\n2,b\n', "never closed"),
+        ('[{"x": 1, "outcome": "a"}]', "not a table"),
         (bytes(range(256)) * 4, "not a table"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "Save it as plain xlsx"),
         (gzip.compress(CSV.encode())[:-30], "cut short"),
         (CLEAN.to_parquet()[:-30], "cut short"),
         (lambda path: None, "no such file"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_refusals(read, content, message):
     with pytest.raises(ValueError, match=f"Cannot use .*table: .*{message}"):

@@ -43,7 +43,7 @@ def in_order(splits):
 def test_the_encoding_is_scikit_learns_on_the_training_part():
     frame = patients()
     frame.loc[load(frame)[1].rows[0], ["age", "blood"]] = 10_000, "only in the test part"
-    train, test = load(frame, group="site")
+    train, test = load(frame, group="site", clip=None)
     numbers = make_pipeline(SimpleImputer(), StandardScaler())
     steps = (numbers, ["age"]), (OneHotEncoder(handle_unknown="ignore"), ["blood"]), (numbers, ["dose"])
     reference = make_column_transformer(*steps, sparse_threshold=0).fit(frame.iloc[train.rows])
@@ -122,6 +122,16 @@ def test_doubtful_columns_draw_a_warning_that_a_setting_answers(column, message,
     with pytest.warns(UserWarning, match=message):
         assert len(load(patients().assign(**column))[0].encoder.features) == features
     load(patients().assign(**column), **{setting: list(column)})
+
+
+def test_an_outlier_is_clipped():
+    frame = patients(600)
+    frame.loc[load(frame)[0].rows[0], "age"] = 1890
+    train, _ = load(frame)
+    assert train.tensors[0][0, 0] == 10 < load(frame, clip=None)[0].tensors[0][0, 0]
+    assert "age (1 clipped)" in train.encoder.summary["Numbers"]
+    with pytest.warns(UserWarning, match="'age' lies over 10"):
+        assert train.encoder.encode(frame).max() == 10
 
 
 def test_named_gaps_and_categories():

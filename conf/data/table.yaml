@@ -4,6 +4,7 @@ target: ???
 group: null  # the column of sites, for partition=by_group
 drop: null  # columns to leave out: [id,name]
 test_fraction: 0.2
+clip: 10.0  # standard deviations, or null
 
 # Told from the file, unless set.
 task: null  # classification or regression

@@ -20,6 +20,7 @@ def table(
     categorical: Names = None,
     numeric: Names = None,
     missing: Names = None,
+    clip: float | None = 10.0,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -42,6 +43,7 @@ def table(
         categorical: columns that are categories, whatever they hold.
         numeric: columns that are numbers. Any text in them counts as a gap.
         missing: further values that mark a gap, such as -999.
+        clip: the most standard deviations that a number may lie from the mean. One typing error can make SGD diverge.
         separator: between the cells of a text file.
         decimal: point or comma.
         encoding: of a text file, such as cp1250.
@@ -56,4 +58,5 @@ def table(
         raise ValueError("Name the column to predict in data.target, and at most one column in data.group.")
     options = tabular.Options(missing, separator, decimal, encoding, header, sheet, day_first)
     checks.positive("test_fraction", test_fraction)
-    return tabular.load(path, roles, test_fraction, checks.choice("task", task or "auto", TASKS), options)
+    clip = None if clip is None else checks.positive("clip", clip)
+    return tabular.load(path, roles, test_fraction, checks.choice("task", task or "auto", TASKS), clip, options)

@@ -40,7 +40,7 @@ class Column:
             if self._dates:
                 return "date"
             self._warn("looks like dates, but not all are real ones written alike, so it is read as text. Mend them")
-        elif count > len(words):
+        elif len(words) < count <= 100:  # with more, its many values draw a warning
             self._warn(
                 f"mixes numbers with text such as {words[0][:40]!r}, so it is read as categories. Name it in "
                 "data.categorical if that is right, or in data.numeric to make gaps of the text"

@@ -57,7 +57,7 @@ def _read(path: Path, top: bytes, scale: float, codec: tuple[str, str], request:
         frame = _parse(path, codec, dialect, texts)  # pandas took a stretch of them for numbers
     frame.index += dialect.skipped + 1
     frame = _layout.named_columns(frame, dialect.names)
-    sheet = Sheet(frame, replace(options, separator=dialect.separator), dialect.usual)
+    sheet = Sheet(frame, replace(options, separator=dialect.separator), dialect.usual, dialect.gaps)
     _check_quotes(sheet, dialect)
     return sheet
 
@@ -116,7 +116,9 @@ def _check_quotes(sheet: Sheet, dialect: _dialect.Dialect) -> None:
 def _encoding(top: bytes, named: str | None) -> str:
     start = top[:1000]
     encoding = text.encoding_of(start if start.count(0) > len(start) / 4 else start.replace(b"\0", b""), named)
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", start.decode(encoding, "replace"))) > 10:
+    shown = start.decode(encoding, "replace")
+    is_json_or_markup = re.match(r'\s*(\[?\s*\{\s*"|<[?!]|<html|<table)', shown)
+    if is_json_or_markup or len(re.findall(r"[\x01-\x08\x0e-\x19]", shown)) > 10:
         raise ValueError("it is not a table that can be read. Save it as CSV, TSV, Parquet or xlsx.")
     return encoding
 

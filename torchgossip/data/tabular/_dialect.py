@@ -25,6 +25,7 @@ class Dialect:
     decimal: str  # the mark for pandas
     numbers: set[int]  # the columns that pandas reads as we would
     codes: set[int]  # those that it might take for numbers, and must not
+    gaps: frozenset[str]  # as they are spelt among numbers
 
 
 def detect(lines: list[str], request: Request, options: Options) -> Dialect:
@@ -42,7 +43,8 @@ def detect(lines: list[str], request: Request, options: Options) -> Dialect:
     numbers = {i for i, cells in enumerate(columns) if names[i] not in as_text and _is_plain(cells, mark, sure)}
     codes = {i for i, cells in enumerate(columns) if i not in numbers and not any(map(_spelling.is_word, cells))}
     padded = any(f"{separator} " in line for line in lines)
-    return Dialect(separator, padded, skipped, names, usual, mark, numbers, codes)
+    gaps = frozenset(cell for i in numbers for cell in {*columns[i]} if cell.lower() in _spelling.GAPS)
+    return Dialect(separator, padded, skipped, names, usual, mark, numbers, codes, gaps)
 
 
 def _names(header: list[str] | None, body: _layout.Grid, skipped: int) -> list[str]:
@@ -50,6 +52,8 @@ def _names(header: list[str] | None, body: _layout.Grid, skipped: int) -> list[s
     width = max(map(len, body), default=0)
     if header is None:
         return [str(i + 1) for i in range(width)]
+    if header[:1] == ["#"] and len(header) == width + 1:
+        header = header[1:]  # as np.savetxt writes it
     filled = [row for row in body if any(row)]
     shifted = all(len(row) == len(header) + 1 for row in filled) and any(row[-1] for row in filled)
     if shifted and _are_row_names([row[0] for row in filled]):

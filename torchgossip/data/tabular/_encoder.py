@@ -129,7 +129,14 @@ def _encode(feature: Feature, sheet: Sheet, name: str) -> Encoded:
         sheet = replace(sheet, options=replace(sheet.options, day_first=feature.day_first))
     column = sheet.column(name)
     if isinstance(feature, Scaled):
-        return feature, feature.standardised(_features.values_of(column, feature.kind))
+        values, clipped = feature.standardised(_features.values_of(column, feature.kind))
+        if clipped:
+            warnings.warn(
+                f"In {clipped:,} of {len(values):,} rows, column {feature.name!r} lies over {feature.clip:g} standard "
+                "deviations from what training saw, and is clipped. Check its unit.",
+                stacklevel=2,
+            )
+        return feature, values
     codes, texts = column.texts
     positions = feature.positions(texts)
     unseen = [repr(text[:30]) for text in texts[positions < 0] if text.lower() not in _spelling.GAPS]

@@ -18,16 +18,17 @@ _SERIAL = re.compile(r"(id|no\.?|nr\.?|num|number|code)$", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Scaled:
-    """`(value − mean) / scale`, so that a gap, filled with the mean, is 0. `kind` is number, lenient or date."""
+    """`(value − mean) / scale` within ±`clip`. A gap takes the mean. `kind` is number, lenient or date."""
 
     name: str
     kind: str
     mean: float
     scale: float
-    day_first: bool | None = None
+    clip: float | None
+    day_first: bool | None
 
     @classmethod
-    def fit(cls, column: Column, kind: str, present: np.ndarray, rows: int) -> "Scaled":
+    def fit(cls, column: Column, kind: str, present: np.ndarray, rows: int, clip: float | None) -> "Scaled":
         """From the values that are `present` in the training part's `rows`."""
         with np.errstate(over="ignore", invalid="ignore"):
             mean = present.mean()
@@ -37,16 +38,22 @@ class Scaled:
             raise ValueError(
                 f"column {column.name!r} holds numbers too large to standardise. Name them in data.missing."
             )
-        return cls(column.name, kind, float(mean), float(scale) or 1.0, column.day_first)
+        return cls(column.name, kind, float(mean), float(scale) or 1.0, clip, column.day_first)
 
     @property
     def features(self) -> list[str]:
         return [self.name]
 
-    def standardised(self, values: np.ndarray) -> np.ndarray:
-        result = np.divide(values - self.mean, self.scale, out=np.empty(len(values), np.float32), casting="same_kind")
+    def standardised(self, values: np.ndarray) -> tuple[np.ndarray, int]:
+        """With how many were clipped."""
+        with np.errstate(over="ignore"):
+            result = np.divide(
+                values - self.mean, self.scale, out=np.empty(len(values), np.float32), casting="same_kind"
+            )
         result[np.isnan(result)] = 0
-        return result
+        if self.clip is None or (clipped := int(np.count_nonzero(np.abs(result) > self.clip))) == 0:
+            return result, 0
+        return result.clip(-self.clip, self.clip), clipped
 
 
 @dataclass(frozen=True)
@@ -83,14 +90,14 @@ Encoded = tuple[Feature, np.ndarray]  # with every row's standardised value, or 
 
 def order(text: str) -> tuple[bool, str, str]:
     """Gaps come last, so that how they are spelt changes no position."""
-    return text.lower() in _spelling.GAPS, text.casefold(), text
+    return text.lower() in _spelling.GAPS, text.casefold().removeprefix("# "), text
 
 
 def values_of(column: Column, kind: str) -> np.ndarray:
     return column.days() if kind == "date" else column.numbers(lenient=kind == "lenient")
 
 
-def fit(column: Column, train: np.ndarray, kind: str | None) -> tuple[Encoded | None, str]:
+def fit(column: Column, train: np.ndarray, kind: str | None, clip: float | None) -> tuple[Encoded | None, str]:
     """The encoded column and a remark for the banner, or None and why it is left out.
 
     `train` is a mask of the rows, and `kind` the user's choice, if any.
@@ -112,9 +119,10 @@ def fit(column: Column, train: np.ndarray, kind: str | None) -> tuple[Encoded | 
             "Name it in data.drop, or in data.numeric if it is a measurement.",
             stacklevel=2,
         )
-    feature = Scaled.fit(column, found, known, int(np.count_nonzero(train)))
-    filled = int(np.count_nonzero(gaps))
-    return (feature, feature.standardised(values)), f"{filled:,} gap{'s' * (filled > 1)} filled" * bool(filled)
+    feature = Scaled.fit(column, found, known, int(np.count_nonzero(train)), clip)
+    standardised, clipped = feature.standardised(values)
+    counts = {"filled": np.count_nonzero(gaps), "clipped": clipped}
+    return (feature, standardised), ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
 
 
 def _fit_categories(column: Column, train: np.ndarray, chosen: bool) -> tuple[Encoded | None, str]:

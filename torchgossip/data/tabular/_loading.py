@@ -40,7 +40,7 @@ class Roles:
         return Roles(**found)
 
 
-def load(source: Any, roles: Roles, test_fraction: float, task: str, options: Options) -> Splits:
+def load(source: Any, roles: Roles, test_fraction: float, task: str, clip: float | None, options: Options) -> Splits:
     with _sources.blaming(source):
         request = Request(roles.target, roles.group + roles.categorical + roles.drop)
         sheet = _sources.read(source, request, options)
@@ -52,7 +52,7 @@ def load(source: Any, roles: Roles, test_fraction: float, task: str, options: Op
         if task == "auto" and {*roles.target} <= {*roles.categorical}:
             task = "classification"
         target, targets = _target.fit([*map(sheet.column, roles.target)], parts[0], task, options.missing is not None)
-        columns, summary = _fit_features(sheet, roles, parts[0])
+        columns, summary = _fit_features(sheet, roles, parts[0], clip)
         notation = {"missing": options.missing, "decimal": sheet.usual}
         encoder = TableEncoder([feature for feature, _ in columns], target, notation, {"Target": str(target)} | summary)
         del sheet
@@ -68,15 +68,18 @@ def _samples(sheet: Sheet, roles: Roles) -> Sheet:
     sheet = sheet.keeping(_layout.without_remarks(_layout.without_blank_rows(sheet.frame)))
     if len(sheet.frame) == 0:
         raise ValueError("it has no row below the header. Save the table again.")
-    known = np.logical_and.reduce([_target.labelled(sheet.column(name)) for name in roles.target])
+    gaps = sheet.gaps - {"", "None", "none"} if sheet.options.missing is None else ()  # R's NA, for one
+    known = np.logical_and.reduce([_target.labelled(sheet.column(name), gaps) for name in roles.target])
     if not known.any():
         raise ValueError(f"no row has a value for {checks.some(roles.target)}. Name another column in data.target.")
     if known.all():
         return sheet
     rows = sheet.frame.index[~known]
+    marks = sorted({*gaps} & {*sheet.column(roles.target[0]).texts[1]}) if gaps else []
+    remedy = f" If {marks[0]!r} is a class, set data.missing=[]." if marks else ""
     counted = "this row is" if len(rows) == 1 else f"{len(rows):,} rows are"
     warnings.warn(
-        f"For want of a target, {counted} left out: {checks.some(rows, 3)}.",
+        f"For want of a target, {counted} left out: {checks.some(rows, 3)}.{remedy}",
         stacklevel=2,
     )
     return sheet.keeping(sheet.frame[known])
@@ -94,7 +97,9 @@ def _groups(column: Column) -> tuple[np.ndarray, np.ndarray]:
     return codes, names
 
 
-def _fit_features(sheet: Sheet, roles: Roles, train: np.ndarray) -> tuple[list[Encoded], dict[str, str]]:
+def _fit_features(
+    sheet: Sheet, roles: Roles, train: np.ndarray, clip: float | None
+) -> tuple[list[Encoded], dict[str, str]]:
     """In the order of their names, so that the order in the file does not matter."""
     kinds = dict.fromkeys(roles.categorical, "category") | dict.fromkeys(roles.numeric, "lenient")
     names = {*sheet.frame.columns} - {*roles.target, *roles.group, *roles.drop}
@@ -102,7 +107,7 @@ def _fit_features(sheet: Sheet, roles: Roles, train: np.ndarray) -> tuple[list[E
     columns, fates = [], {"Numbers": [], "Dates": [], "Categories": [], "Left out": [*roles.drop]}
     mask = np.zeros(len(sheet.frame), bool)
     mask[train] = True
-    fitted = _threads.each(lambda column: _features.fit(column, mask, kinds.get(column.name)), used, len(mask))
+    fitted = _threads.each(lambda column: _features.fit(column, mask, kinds.get(column.name), clip), used, len(mask))
     for column, (encoded, remark) in zip(used, fitted, strict=True):
         fates[_fate(encoded)].append(f"{column.name} ({remark})" if remark else column.name)
         columns += [encoded] if encoded else []

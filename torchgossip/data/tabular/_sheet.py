@@ -23,11 +23,15 @@ class Request:
 
 @dataclass(frozen=True)
 class Sheet:
-    """Named columns, indexed by the row numbers that the user sees. `usual` is the table's decimal mark, if evident."""
+    """Named columns, indexed by the row numbers that the user sees.
+
+    `usual` is the table's decimal mark, if it is evident, and `gaps` are the marks that its numbers have for one.
+    """
 
     frame: pd.DataFrame
     options: Options
     usual: str | None
+    gaps: frozenset[str] = frozenset()
     _columns: dict[str, Column] = field(default_factory=dict, init=False)
 
     def column(self, name: str) -> Column:

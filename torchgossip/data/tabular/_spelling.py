@@ -30,7 +30,7 @@ _PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")
 
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d\d|\d\d?\.\d\d?\.\d{4}|\d\d\.\d\d\.\d\d"
-    r"|\d\d?[- ][a-z]{3,9}[- ]\d\d|[a-z]{3,9} \d\d?, \d{4})",
+    r"|\d{4}-(0[1-9]|1[0-2])$|\d\d?[- ][a-z]{3,9}[- ]\d\d|[a-z]{3,9} \d\d?, \d{4})",
     re.IGNORECASE,
 )
 _DAY_FIRST = ("%d/%m/%Y", "%d-%m-%Y", "%d/%m/%y", "%d-%m-%y")
@@ -55,9 +55,9 @@ def text(cell: Any) -> str:
 
 
 def loose(name: str) -> str:
-    """What is left of a name without its case, its leading zeros, a last period, and the marks between words."""
+    """What is left of a name without its case, its leading zeros, a first #, a last period, and the marks between words."""
     name = unicodedata.normalize("NFKC", name).casefold()
-    return re.sub(r"(?<=[^\W\d_])[ _.-]+(?=[^\W_])|(?<=\w)\.$|^0+(?=\d+$)", "", name)
+    return re.sub(r"(?<=[^\W\d_])[ _.-]+(?=[^\W_])|(?<=\w)\.$|^0+(?=\d+$)|^# ?(?=\D)", "", name)
 
 
 def number(cell: str, decimal: str) -> float | None:

@@ -1,6 +1,7 @@
 """What a table's model predicts, and the way back from its outputs."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,17 +47,17 @@ class Target:
         return f"{names}: {len(self.names)} yes-or-no labels"
 
 
-def labelled(column: Column) -> np.ndarray:
-    """Which rows have a target."""
+def labelled(column: Column, gaps: Collection[str]) -> np.ndarray:
+    """Which rows have a target. Among classes, only `gaps` are none."""
     with warnings.catch_warnings(action="ignore"):  # `fit` looks again, without the other rows
         if column.kind() == "number":
-            values = column.numbers(lenient=False)
+            values = column.numbers()
             known = ~np.isnan(values)
             rest = values[known & (values != PADDING)]
             is_padded = (values == PADDING).any() and len(rest) and rest.min() >= -1 and not (rest % 1).any()
             return known & (values != PADDING) if is_padded else known
     codes, texts = column.texts
-    return (texts != "")[codes]
+    return ~pd.Index(texts).isin(["", *gaps])[codes]
 
 
 def fit(columns: list[Column], train: np.ndarray, task: str, gaps_named: bool) -> tuple[Target, np.ndarray]:
