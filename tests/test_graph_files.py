@@ -149,6 +149,7 @@ def test_rings_that_people_write(read, name):
         ("0 1 0\n1 0 1\n0 1 0\n", "01 12"),
         ("0 1 1\n1 2 1\n2 0 1\n", "01 02 12"),
         ("0 1 1\n1 2 3\n2 3 2\n", "01 12 23"),
+        ("0,1,5\n1,2,5\n", "01 12"),
         ("1,2,1\n2,3,1\n3,4,1\n", "12 23 34"),
         ("0,0,1\n1,0,2\n2,1,2\n", "01 02 12"),
         ("0,1,2\n1,1,0\n2,0,3\n", "01 03 12"),
@@ -160,6 +161,7 @@ def test_rings_that_people_write(read, name):
         ("False,True,False\nTrue,False,True\nFalse,True,False\n", "01 12"),
         (" source target\n0 0 1\n1 0 2\n2 2 3\n", "01 02 23"),
         ("0,1\na,b\nb,c\n", "ab bc"),
+        (",A,B,C\na,0,1,0\nb,1,0,1\nc,0,1,0\n", "ab bc"),
         ("0,u,v\n1,v,w\n", "uv vw"),
         ("*Vertices 3\n*Arcs\n*Edges\n1 2\n2 3\n", "12 23"),
     ],
@@ -202,7 +204,9 @@ def test_numbers_in_labels_are_not_run_together(read):
         ("#\n# GMT Thu Jan  1 00:00:00 2026\n#\nNew York Oslo\nOslo\n", "names have spaces"),
         ("5 5\n2 5\n1 3\n2 4\n3 5\n4 1\n", "neighbours of a node"),
         ("0 1 0\n0 0 1\n1 0 0\n", "symmetrize=true"),
-        (RING_MATRIX.replace("1,0,0,1,0", "1,0,O,1,0"), "matrix"),
+        (RING_MATRIX.replace("1,0,0,1,0", "1,0,O,1,0"), "line 5 of the matrix has 'O'"),
+        (",a,b,c\na,0,1,1\nb,1,0,1\nc,1,1,0\nTotal,2,2,2\n", "looks like a matrix"),
+        ("a,b\0\nb,c\n", "control characters"),
         (RING_MATRIX.replace("0,1,0,1,0", "0,1,0"), "line 3 of the matrix has an empty cell"),
         (",a,b,c,d\na,0,1,0,1\nb,1,0,1,0\nc,0,1,0,1\ne,1,0,1,0\n", "row 'e' but no such column"),
         ("source,1,2,3,4\n0,1,0,0,1\n1,0,1,0,0\n2,0,0,1,0\n3,0,0,0,1\n", "row '0' but no such column"),
@@ -249,6 +253,7 @@ def test_settings_settle_what_is_ambiguous(read):
     text = "0,1,2\n1,2,3\n2,3,4\n"
     assert set(read(text, columns=[1, 2]).edges) == {(0, 1), (1, 2), (2, 3)}
     assert set(read(text, columns=[2, 3]).edges) == {(1, 2), (2, 3), (3, 4)}
+    assert set(read(",0,1\n,1,2\n", columns=[2, 3]).edges) == {(0, 1), (1, 2)}
     assert set(read(text, format="adjlist").edges) == {(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (2, 4)}
     assert set(read(text, format="matrix").edges) == {(0, 1), (0, 2), (1, 2)}
     assert set(read(RING_MATRIX, format="edgelist").edges) == {(0, 1)}
@@ -276,7 +281,7 @@ def test_wrong_settings(read, options, message):
 
 
 def test_the_command_line_passes_the_settings_on(cli):
-    Path("graph.csv").write_text("0,1,2\n1,2,3\n2,3,9\n")
+    Path("graph.csv").write_text("0,1,2\n1,2,3\n2,3,4\n")
     line = "average topology=file topology.path=graph.csv byzantine=0 rounds=1"
     assert "index column" in cli(line, fails=True).err
     cli(f"{line} topology.format=edgelist topology.columns=[2,3]")

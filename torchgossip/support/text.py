@@ -19,7 +19,7 @@ def encoding_of(start: bytes, named: str | None = None) -> str:
         return marked
     if named:
         return named
-    if b"\0" in start:  # UTF-16 without a mark has zeros at every other byte
+    if start.count(0) > max(1, len(start) / 50):  # UTF-16 without a mark has a zero for each ASCII character
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", start)
     return declared[1].decode() if declared else "utf-8"

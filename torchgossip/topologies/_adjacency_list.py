@@ -41,7 +41,8 @@ def is_adjacency_list(rows: list[Row]) -> bool:
 
 def lists_neighbours_only(rows: list[Row]) -> bool:
     """Whether line `i` holds the neighbours of node `i` without naming that node, as METIS writes them."""
-    if len(rows) < 4 or not all(label(cell).isdecimal() for cell in rows[0].cells):
+    first = labels(rows[0]) if len(rows) > 3 else []
+    if not first or len(set(first)) < len(first) or not all(name.isdecimal() for name in first):
         return False
     lists = [labels(row) for row in rows]
     return any(

@@ -14,6 +14,7 @@ from torchgossip.topologies._rows import (
     are_tidy_edges,
     column,
     counts_up,
+    has_no_gaps,
     label,
     named_ends,
 )
@@ -40,7 +41,7 @@ def from_edge_list(rows: list[Row], separator: str, request: Request) -> nx.Grap
         ends = _unnamed_ends(names, rows, separator, request)
         names = ["", *names] if shifted and ends == (1, 2) else names
         if request.format is None and not shifted:
-            refuse_other_layouts(rows, ends, bool(names), separator, request)
+            refuse_other_layouts(rows, ends, names, separator, request)
     graph = nx.Graph([_edge(row, ends) for row in rows])
     _check_labels(rows, ends, request)
     if request.header is None and not names and separator != " " and _may_start_with_numbered_columns(rows):
@@ -85,7 +86,8 @@ def _has_header(rows: list[Row], request: Request) -> bool:
     if any(isinstance(name, str) for name in request.columns or ()):
         return True
     numbered = bool(rest) and all(name.isdecimal() for name in column(rest, 0))
-    if len(first.cells) > 2 and (not first.cells[0] or (numbered and _INDEX_NAME.fullmatch(first.cells[0]))):
+    indexed = numbered if first.cells[0] else any(column(rest, 0))
+    if len(first.cells) > 2 and indexed and _INDEX_NAME.fullmatch(first.cells[0]):
         return True
     places = [int(place) - 1 for place in request.columns or (1, 2)]
     ends, known = ({name for place in places for name in column(part, place)} for part in ([first], rest))
@@ -149,7 +151,8 @@ def _unnamed_ends(names: list[str], rows: list[Row], separator: str, request: Re
         return 0, 1
     plain, shifted, numbered = are_tidy_edges(first, second), are_tidy_edges(second, third), counts_up(first)
     remedy = "Set topology.columns=[2,3] if it is, and topology.columns=[1,2] if it holds nodes."
-    like_pandas = numbered and not names and separator != " " and set(third) != {"1"}
+    like_weights = set(third) == {"1"} or (has_no_gaps(first + second) and not has_no_gaps(second + third))
+    like_pandas = numbered and not names and separator != " " and not like_weights
     if plain and shifted and not like_pandas:
         request.warnings.append(f"column 1 is read as nodes, but could be an index column. {remedy}")
         return 0, 1

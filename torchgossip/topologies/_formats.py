@@ -32,11 +32,12 @@ _COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
     rb"BZh\d1AY&SY": bz2.decompress,
     rb"\xfd7zXZ": lzma.decompress,
 }
+_TELLING = 10**5  # characters in which a format shows itself
 _NUMPY = rb"(?s)\x93NUMPY|PK\x03\x04.{26}[^\x00]{1,200}?\.npy"
 _SIGNATURES = {
     "gexf": r"(?s)\A\s*(?=<).*?<gexf\b",
     "graphml": r"\A\s*<(\?xml|graphml|!--)",
-    "json": r"""\A\s*(\{\s*(["'}]|-?\d+:|\(.*\):)|\[\s*[\[{(\]]|\[[^\]\n]*,[^\]\n]*\]\s*$)""",
+    "json": r"""\A(\s*//.*\n)*\s*(\{\s*(["'}]|-?\d+:|\(.*\):)|\[\s*[\[{(\]]|\[[^\]\n]*,[^\]\n]*\]\s*$)""",
     "gml": r"^[ \t]*graph\s*\[",
     "mtx": r"(?i)\A\s*%+MatrixMarket",
     "pajek": r"(?i)^[ \t]*\*vertices\s+\d",
@@ -62,7 +63,7 @@ _OTHER_TEXT = {
     "LaTeX": r"\\begin\{tikzpicture\}",
     "a drawing": r"\A(╙|╟|\+)(──|--) ",
     "YAML": r"^[\w\"']+:\s*\n\s*- |\A(---\s+)?- |!!python/",
-    "binary": r"[\x00-\x08\x0e-\x19]",
+    "binary, or text with control characters": r"[\x00-\x08\x0e-\x19\x1b]",
 }
 
 
@@ -89,7 +90,8 @@ def read(data: bytes, request: Request) -> nx.Graph:
 
 
 def _first_match(signatures: dict[str, str], text: str) -> str | None:
-    return next((name for name, signature in signatures.items() if re.search(signature, text, re.MULTILINE)), None)
+    start = text[:_TELLING]
+    return next((name for name, signature in signatures.items() if re.search(signature, start, re.MULTILINE)), None)
 
 
 def _not_read(kind: str) -> ValueError:

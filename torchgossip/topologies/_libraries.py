@@ -78,8 +78,9 @@ def from_matrix_market(text: str, request: Request) -> nx.Graph:
     """Nodes count from 1, as in the file."""
     from scipy.io import mmread
 
-    lines = [line.strip() for line in re.sub(r"(?i)^\s*%+MatrixMarket", "%%MatrixMarket", text).split("\n")]
-    kept = [lines[0], *(" ".join(line.split()) for line in lines[1:] if line[:1] not in "%")]
+    text = re.sub(r"(?i)^\s*%+MatrixMarket", "%%MatrixMarket", text)
+    lines = [" ".join(line.split()) for line in text.split("\n")]
+    kept = [lines[0], *(line for line in lines[1:] if line[:1] not in "%")]
     matrix = mmread(io.BytesIO("\n".join([*kept, ""]).encode()))
     return from_matrix(matrix, range(1, matrix.shape[0] + 1), request)
 

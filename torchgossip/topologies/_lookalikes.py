@@ -11,7 +11,7 @@ _OR_EDGES = "If it is an edge list, set topology.format=edgelist."
 
 
 def refuse_other_layouts(
-    rows: list[Row], ends: tuple[int, int], titled: bool, separator: str, request: Request
+    rows: list[Row], ends: tuple[int, int], names: list[str], separator: str, request: Request
 ) -> None:
     """Raise if the rows look more like something else than like edges with their ends in these columns."""
     nodes = {name for i in ends for name in column(rows, i)}
@@ -19,12 +19,12 @@ def refuse_other_layouts(
         raise ValueError(f"{broken[0]!r} looks like a piece of a list or of markup, and not like a node. {_OR_EDGES}")
     if all(len(row.cells) <= 2 for row in rows):
         return
-    if _is_like_a_matrix(rows, ends):
+    if _is_like_a_matrix(rows, ends) or _repeats_labels(names, rows):
         raise ValueError(
             f"it looks like a matrix, but its {len(rows)} rows of up to {max(len(row.cells) for row in rows)} cells "
-            f"do not make a square with one row for each node. Check for a missing row or cell. {_OR_EDGES}"
+            f"do not make a square with one row for each node. Check for missing or extra ones. {_OR_EDGES}"
         )
-    if titled:
+    if names:
         return
     if separator == " " and (line := _line_with_split_name(rows, ends, nodes)):
         raise ValueError(
@@ -50,6 +50,12 @@ def _is_like_a_matrix(rows: list[Row], ends: tuple[int, int]) -> bool:
         return False
     weights = any(re.match(r"-?0[.,]\d|.*\de-\d", name) for name in nodes if NUMBER.fullmatch(name))
     return weights or (wide and (("0" in entries and entries <= _BINARY) or pairs.count(("0", "0")) > 1))
+
+
+def _repeats_labels(names: list[str], rows: list[Row]) -> bool:
+    """Whether the header names the rows. pandas numbers both, so a few shared numbers say nothing."""
+    shared = set(names[1:]) & set(column(rows, 0))
+    return len(shared) > (4 if all(name.isdecimal() for name in shared) else 2)
 
 
 def _line_with_split_name(rows: list[Row], ends: tuple[int, int], nodes: set[str]) -> int | None:

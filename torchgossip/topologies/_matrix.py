@@ -11,7 +11,7 @@ import numpy as np
 from torchgossip.topologies._request import Request
 from torchgossip.topologies._rows import NUMBER, Row, are_tidy_edges, column, counts_up, label, named_ends
 
-_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "x": 1.0, "": math.nan, "-": math.nan, "na": math.nan}
+_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "x": 1.0} | dict.fromkeys(["", "-", "na", "n/a"], math.nan)
 _ENTRY = re.compile(rf"{NUMBER.pattern}|\d+/\d+|true|false|nan|inf", re.IGNORECASE)
 _ROUNDING = 1e-12  # an entry this much smaller than the largest is a zero that was computed
 
@@ -31,6 +31,8 @@ def find_grid(rows: list[Row], header: bool | None) -> Grid | None:
     first, size, width = [label(cell) for cell in rows[0].cells], len(rows), max(len(row.cells) for row in rows)
     left, beside = column(rows, 0), [row._replace(cells=row.cells[1:]) for row in rows]
     top = first[1:] if len(first) == width else first  # R leaves out the corner
+    spellings = {name.casefold(): name for name in left[1:]} | {name: name for name in left[1:]}
+    top = [spellings.get(name, spellings.get(name.casefold(), name)) for name in top]
     titled = len(first) < width or not all(map(_ENTRY.fullmatch, first)) if header is None else header
     if width == size and titled and _are_names(size - 1, top, left[1:]):
         labelled = Grid(beside[1:], left[1:], top)
@@ -57,8 +59,11 @@ def is_matrix(grid: Grid) -> bool:
         return False
     if matched and not counts_up(grid.top):
         return True
-    if values is None or (size <= 4 and named_ends(grid.top)):
+    if size <= 4 and named_ends(grid.top):
         return False
+    if values is None:  # a matrix with a damaged cell, if its first columns cannot be edges
+        words = sum(not NUMBER.fullmatch(cell) for row in grid.body for cell in row.cells)
+        return words < 3 < size and len({*column(grid.body, 0), *column(grid.body, 1)}) < size
     if size < 4 and not matched and (_is_mislabelled(grid) or any(len(row.cells) < size for row in grid.body)):
         return False
     values = np.nan_to_num(values, posinf=0, neginf=0)
@@ -71,7 +76,12 @@ def is_matrix(grid: Grid) -> bool:
         return symmetric and size > 3
     if not matched and are_tidy_edges(*_other_ends(grid)):
         return size > 2 and (binary or (symmetric and (size > 3 or _is_typical(values))))
-    mirrored = size > 3 and not values.all() and np.array_equal(values != 0, values.T != 0)
+    mirrored = (
+        size > 3
+        and bool(grid.left) == bool(grid.top)
+        and not values.all()
+        and np.array_equal(values != 0, values.T != 0)
+    )
     return binary or (symmetric and size > 2) or mirrored or _is_typical(values)
 
 

@@ -1,6 +1,7 @@
 """Text cut into rows of cells, as people, spreadsheets and networkx write them."""
 
 import csv
+import functools
 import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -29,21 +30,29 @@ class Row(NamedTuple):
     attributes: str = ""
 
 
-def split(text: str, ragged: bool = False) -> tuple[list[Row], str]:
+def split(text: str, ragged: bool = False, keep_margin: bool = False) -> tuple[list[Row], str]:
     """The rows and their separator. With `ragged`, lines may well hold one cell, and so no separator."""
     lines = []
     for i, line in enumerate(text.split("\n"), 1):
-        line, attributes, *_ = [*_ATTRIBUTES.split(_COMMENT.sub("", line)), ""]
+        line, attributes = _take_apart(line)
         if line.strip() and not _HINT.fullmatch(line):
-            lines.append((i, _TUPLE.sub(lambda match: match[1] or f'"{match[0]}"', line), attributes))
+            lines.append((i, line, attributes))
     separator = _separator([line for _, line, _ in lines], ragged)
     rows = [Row(i, cells, attributes) for i, line, attributes in lines if (cells := _cells(i, line, separator))]
     margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0)
-    if margin:
+    if margin and not keep_margin:
         rows = [row._replace(cells=row.cells[margin:]) for row in rows]
     if all(len(row.cells) > 2 and row.cells[1] in _ARROWS for row in rows):
         rows = [row._replace(cells=row.cells[:1] + row.cells[2:]) for row in rows]
     return rows, separator
+
+
+def _take_apart(line: str) -> tuple[str, str]:
+    """The line without its comment and with its tuples in quotes, and its attributes."""
+    if not any(mark in line for mark in "#%/{("):
+        return line, ""
+    line, attributes, *_ = [*_ATTRIBUTES.split(_COMMENT.sub("", line)), ""]
+    return _TUPLE.sub(lambda match: match[1] or f'"{match[0]}"', line), attributes
 
 
 def _separator(lines: list[str], ragged: bool) -> str:
@@ -76,6 +85,7 @@ def from_values(table: Iterable[Iterable[Any]]) -> list[Row]:
     return [Row(i, cells) for i, cells in enumerate(rows, 1) if cells]
 
 
+@functools.lru_cache(1024)  # a matrix repeats a few entries
 def label(cell: str) -> str:
     """NumPy and spreadsheets write node 3 as 3.0 or 3.000e+00, and some keyboards as ３."""
     if cell.isdecimal():
@@ -96,6 +106,11 @@ def column(rows: list[Row], index: int) -> list[str]:
 def counts_up(names: list[str]) -> bool:
     """Whether these are 0, 1, 2, … or 1, 2, 3, …, as programs number rows and columns."""
     return any(all(name == str(i) for i, name in enumerate(names, start)) for start in (0, 1))
+
+
+def has_no_gaps(names: list[str]) -> bool:
+    """Whether these are the nodes 0 to n − 1, or 1 to n, in any order and any number of times."""
+    return all(name.isdecimal() for name in names) and counts_up(sorted(set(names), key=int))
 
 
 def named_ends(names: list[str]) -> tuple[int, int] | None:

@@ -13,8 +13,8 @@ from torchgossip.topologies._rows import (
     Row,
     are_tidy_edges,
     column,
-    counts_up,
     from_values,
+    has_no_gaps,
     labels,
     named_ends,
     split,
@@ -30,7 +30,8 @@ def from_text(text: str, request: Request) -> nx.Graph:
     if request.format in (None, "adjlist") and (plain := lists.without_colons(text)):
         return lists.from_adjacency_list(split(plain, ragged=True)[0])
     marked = request.format is None and bool(_BANNER.search(text))
-    rows, separator = split(text, ragged=marked or request.format in ("adjlist", "multiline_adjlist"))
+    ragged = marked or request.format in ("adjlist", "multiline_adjlist")
+    rows, separator = split(text, ragged, keep_margin=request.columns is not None)
     edgeless = marked and all(row.cells[1:] == ["0"] for row in rows)
     if edgeless or request.format == "multiline_adjlist" or (request.format is None and lists.is_multiline(rows)):
         return lists.from_multiline(rows, request)
@@ -100,8 +101,7 @@ def _is_transposed(rows: list[Row]) -> bool:
     if len(sources) != len(targets) or not all(name.isdecimal() for name in sources + targets):
         return False
     if len(sources) > 3:
-        numbered = counts_up(sorted({*sources, *targets}, key=int))
-        return len(sources) > 5 or (numbered and are_tidy_edges(sources, targets))
+        return len(sources) > 5 or (has_no_gaps(sources + targets) and are_tidy_edges(sources, targets))
     return are_tidy_edges(sources, targets) and not are_tidy_edges(column(rows, 0), column(rows, 1))
 
 
