@@ -232,6 +232,20 @@ def test_from_a_file_to_predictions_and_a_resume(cli, here):
     assert "table has changed" in cli(TRAIN + "data.target=outcome rounds=62", fails=True).err
 
 
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_the_loss_decides_what_is_predicted(cli, here):
+    frame = patients().assign(grade=lambda f: 100 * (f.age // 30))
+    frame.to_csv("a.csv")
+    cli(TRAIN + "data.target=grade loss=mse rounds=30")
+    assert np.abs(tg.load_run("run").predict(frame) - frame.grade).mean() < 30
+
+    (here / "mine.py").write_text("from torch.nn import *\ndef net(): return Sequential(Linear(6, 1), Sigmoid())")
+    own = "model._target_=mine.net loss._target_=torch.nn.BCELoss hydra.run.dir=own"
+    cli(TRAIN.replace("hydra.run.dir=run", own) + "data.target=outcome rounds=40")
+    model = torch.nn.Sequential(torch.nn.Linear(6, 1), torch.nn.Sigmoid())
+    assert (tg.load_run("own").predict(frame, model=model) == frame.outcome).mean() > 0.8
+
+
 def test_a_file_is_read_once_but_warns_each_time(here):
     patients().assign(id=range(120)).to_csv("a.csv")
     config = {"data": {"_target_": "torchgossip.data.table", "path": "a.csv", "target": "outcome"}, "loss": {}}

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import warnings
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +19,7 @@ from torchgossip.data.preparation import Splits
 
 _NAMED_DATASETS = {f"torchgossip.data.{name}" for name in ("digits", "mnist", "fashion_mnist", "cifar10", "cifar100")}
 _FILE_READERS = {"torchgossip.data.npz", "torchgossip.data.table"}
+_FOR_QUANTITIES = re.compile(r"torch(gossip)?\..*\.(mse|(smooth_?)?l1|huber)(_?loss)?", re.IGNORECASE)
 
 
 class Data:
@@ -91,10 +93,13 @@ class _Loaded:
 
 
 def _settings(config: Config) -> Config:
-    """An npz file leaves alone the label that the loss ignores."""
+    """What the loss implies: the label that an npz file leaves alone, and whether a table's target is a quantity."""
     settings, ignored = config["data"], config["loss"].get("ignore_index")
     if settings["_target_"] == "torchgossip.data.npz" and ignored is not None:
         return {"ignore_index": ignored} | settings
+    is_open = settings["_target_"] == "torchgossip.data.table" and settings.get("task") is None
+    if is_open and _FOR_QUANTITIES.fullmatch(str(config["loss"].get("_target_"))):
+        return settings | {"task": "regression"}
     return settings
 
 

@@ -52,7 +52,7 @@ def _classes(arrays: list[np.ndarray], task: str, padding: int) -> Converted:
 def _warn_of_floats(y: np.ndarray, task: str) -> None:
     if task == "auto" and y.ndim == 1 and np.isin(y, np.arange(-1, 100)).all():
         warnings.warn(
-            "The targets are whole numbers stored as floats, so this is a regression. "
+            "The targets are whole numbers stored as floats, which the default loss takes for a regression. "
             "If they are classes, set data.task=classification.",
             stacklevel=5,
         )

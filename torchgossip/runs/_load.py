@@ -69,6 +69,8 @@ class Run:
         encoder, state = self.encoder, self.state_dict(node)
         model = self._built_in(len(encoder.features), state) if model is None else copy.deepcopy(model)
         getattr(model, "_orig_mod", model).load_state_dict(state)  # a compiled model's keys are stored plain
+        if str(self.config["loss"]["_target_"]).endswith((".BCELoss", "functional.binary_cross_entropy")):
+            model.register_forward_hook(lambda module, inputs, probabilities: probabilities - 0.5)  # a logit's sign
         return encoder.predict(model, rows, **options)
 
     def _built_in(self, features: int, state: dict[str, Any]) -> nn.Module:

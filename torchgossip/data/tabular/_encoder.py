@@ -61,7 +61,7 @@ class TableEncoder:
             return assemble(encoded, np.arange(len(sheet.frame)))
 
     def decode(self, outputs: Tensor) -> np.ndarray:
-        """A model's outputs as class names, or as numbers in the target's own units."""
+        """Outputs as class names, or as numbers in the target's own units. One output per label is a logit."""
         if not outputs.isfinite().all():
             raise ValueError("The model's outputs are not finite: it has diverged, or a row holds a huge value.")
         return self._target.decode(outputs.detach().cpu().double().numpy())

@@ -55,7 +55,7 @@ def text(cell: Any) -> str:
 
 
 def loose(name: str) -> str:
-    """What is left of a name without its case, its leading zeros, a first #, a last period, and the marks between words."""
+    """A name without its case, its leading zeros, a first #, a last period, and the marks between words."""
     name = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"(?<=[^\W\d_])[ _.-]+(?=[^\W_])|(?<=\w)\.$|^0+(?=\d+$)|^# ?(?=\D)", "", name)
 

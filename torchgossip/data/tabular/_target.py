@@ -88,7 +88,10 @@ def _numbers(column: Column) -> np.ndarray:
     if column.is_boolean():
         return (column.texts[1] == "True")[column.texts[0]].astype(float)
     if np.isnan(values := column.numbers(lenient=True)).any():
-        raise ValueError(f"the target {column.name!r} holds text. For classes, name it alone, without data.task.")
+        raise ValueError(
+            f"the target {column.name!r} holds text. "
+            "For classes, name it alone, and ask for no regression by data.task or the loss."
+        )
     return values
 
 
