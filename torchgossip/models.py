@@ -25,11 +25,14 @@ def mlp(input_shape: Sequence[int], outputs: int, hidden: int | Sequence[int] = 
 
 
 def cnn(input_shape: Sequence[int], outputs: int, channels: int | Sequence[int] = 16) -> nn.Module:
-    """For each entry of `channels` a padded 3×3 convolution, ReLU and 2×2 max-pooling; then a linear layer."""
+    """For each entry of `channels` a padded 3×3 convolution, 2×2 max-pooling and ReLU; then a linear layer.
+
+    Pooling first gives exactly what ReLU first would, on a quarter of the values.
+    """
     depth, height, width = _image_shape("cnn", input_shape)
     layers: list[nn.Module] = []
     for size in _sizes("channels", channels):
-        layers += [nn.Conv2d(depth, size, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)]
+        layers += [nn.Conv2d(depth, size, 3, padding=1), nn.MaxPool2d(2), nn.ReLU()]
         depth, height, width = size, height // 2, width // 2
     if height * width == 0:
         raise ValueError(

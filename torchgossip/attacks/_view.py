@@ -77,6 +77,7 @@ class View:
                 -(-min(_NOISE_COLUMNS, skip + columns - start) // 16) * 16,
                 nodes,
                 generator=seeds.generator(self.seed, "noise", self.round, first + i),
+                device="cpu",
             )
             for i, start in enumerate(range(0, max(1, skip + columns), _NOISE_COLUMNS))
         ]

@@ -14,7 +14,7 @@ def gaussian(nodes: int, dim: int, seed: int = 0) -> Tensor:
     """Independent draws from `N(0, I)`."""
     size = 8 * checks.count("nodes", nodes, 1) * checks.count("dim", dim, 1)
     memory.require(3 * size, f"Averaging {nodes:,} vectors of dimension {dim:,}", "Lower dim or nodes.")
-    return torch.randn(nodes, dim, dtype=torch.float64, generator=seeds.generator(seed, "vectors"))
+    return torch.randn(nodes, dim, dtype=torch.float64, generator=seeds.generator(seed, "vectors"), device="cpu")
 
 
 def two_clusters(nodes: int, dim: int, separation: float = 10.0, seed: int = 0) -> Tensor:

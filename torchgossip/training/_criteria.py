@@ -74,7 +74,7 @@ def _facts(function: Any, settings: dict[str, Any], standard: bool) -> LossFacts
         family,
         standard,
         None if function in _MARGINS else settings.get("ignore_index", PADDING),
-        torch.as_tensor(weight) if weighs else None,
+        torch.as_tensor(weight, device="cpu") if weighs else None,
         summed=standard and reduction == "sum",
         takes_shares=function in _CROSS_ENTROPIES,
     )

@@ -78,7 +78,7 @@ class Evidence:
 
 def decide(facts: LossFacts, seen: Evidence) -> Task:
     """For a loss that takes the outputs and the targets straight to a standard one."""
-    if seen.is_floating and not torch.as_tensor(seen.labels).isfinite().all():
+    if isinstance(seen.labels, Tensor) and not seen.labels.isfinite().all():
         raise LabelError("Some labels are NaN or infinite. Remove those samples, or give them a label.")
     if facts.family == "classes":
         return _one_score_per_class(facts, seen)

@@ -269,7 +269,7 @@ class Trainer:
             "frozen": _state.snapshot({name: p.data for name, p in layout.frozen(model).items()}),
             "nodes": _state.gather(nodes, self._ranks),
             "optimizer": {"nodes": _state.gather(per_node, self._ranks), "shared": _state.snapshot(shared)},
-            "gossip": self.gossip.state_dict() | {"target": None},  # each phase takes a new mean
+            "gossip": _state.snapshot(self.gossip.state_dict() | {"target": None}),  # each phase takes a new mean
         }
 
     @torch.no_grad()
