@@ -1,10 +1,11 @@
 """Byzantine-robust decentralized training in PyTorch."""
 
-from torchgossip import attacks, data, dual, losses, models, partitions, rules, schedules, topologies
+from torchgossip import attacks, data, dual, losses, models, partitions, peers, rules, schedules, topologies
 from torchgossip.averaging import AverageResult, average
 from torchgossip.distributed.ranks import RankLostError
 from torchgossip.gossip import Gossip, RoundStats
 from torchgossip.network import Network
+from torchgossip.peers import Peer
 from torchgossip.runs import Run, load_run
 from torchgossip.training import Evaluation, RoundRecord, Trainer
 
@@ -15,6 +16,7 @@ __all__ = [
     "Evaluation",
     "Gossip",
     "Network",
+    "Peer",
     "RankLostError",
     "RoundRecord",
     "RoundStats",
@@ -28,6 +30,7 @@ __all__ = [
     "losses",
     "models",
     "partitions",
+    "peers",
     "rules",
     "schedules",
     "topologies",

@@ -1,0 +1,55 @@
+"""A whole network on this machine."""
+
+import os
+import random
+import socket
+from collections.abc import Sequence
+from pathlib import Path
+
+import networkx as nx
+
+from torchgossip.network import Network
+from torchgossip.peers import _extra, keys
+from torchgossip.peers.roster import FILE, Roster, Site, name_of
+
+_LOOPBACK = "127.0.0.1"
+# Below the ports of outgoing connections, one of which could otherwise take a node's port while it is down.
+_PORTS = range(10_000, 32_000)
+
+
+def create(graph: nx.Graph, folder: str | os.PathLike[str], names: Sequence[str] | None = None) -> Path:
+    """Write a roster on free loopback ports and every node's key, for a trial, and return the roster's path.
+
+    A node's name is its label as text, unless `names` gives one for each row. A folder that already holds the
+    same network is left as it is.
+    """
+    _extra.require()
+    network, folder = Network(graph), Path(folder).expanduser()
+    names = [name_of(label) for label in (network.nodes if names is None else names)]
+    if not len(set(names)) == len(names) == network.num_nodes:
+        raise ValueError(f"The {network.num_nodes} nodes need as many different names as text. Relabel them.")
+    path, key_files = folder / FILE, [keys.file_of(name, folder, ".key") for name in names]
+    if path.exists() and all(map(Path.exists, key_files)):
+        earlier = Roster.read(path).network()
+        if earlier.nodes == names and earlier.edges.equal(network.edges):
+            return path
+    for file in filter(Path.exists, [path, *key_files]):
+        raise ValueError(f"{file} belongs to another network, and would be lost. Use another folder.")
+    addresses = _free_addresses(len(names))
+    sites = [Site(*site) for site in zip(names, addresses, map(keys.make_key, key_files), strict=True)]
+    path.write_text(Roster(sites, ((names[i], names[j]) for i, j in network.edges.tolist())).text(), encoding="utf-8")
+    return path
+
+
+def _free_addresses(count: int) -> list[str]:
+    found: list[str] = []
+    for port in random.SystemRandom().sample(_PORTS, len(_PORTS)):
+        with socket.socket() as probe:
+            try:
+                probe.bind((_LOOPBACK, port))
+            except OSError:
+                continue
+        found.append(f"{_LOOPBACK}:{port}")
+        if len(found) == count:
+            return found
+    raise OSError(f"There are only {len(found)} free loopback ports for {count} nodes. Use fewer nodes.")

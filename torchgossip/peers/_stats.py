@@ -1,0 +1,75 @@
+"""What a node's operator sees of a round."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class NeighbourStats:
+    """One neighbour in one round. A figure that there is none of is NaN.
+
+    Attributes:
+        status: `"answered"`; `"late"`, if it was waited for in vain; `"absent"`, if it has not answered since;
+            `"ahead"`, if it no longer has this round; `"malformed"`; or `"incompatible"`.
+        seconds: how long its answer took.
+        distance: from our parameters to its own. It is infinite if they hold a NaN or an infinity.
+        gain: 1 if the rule took its message, 0 if it dropped it, and in between if it clipped it. Of a rule that is
+            handed the vectors, such as the median, it is not known.
+        problem: what was wrong with its answer.
+    """
+
+    status: str
+    seconds: float = math.nan
+    distance: float = math.nan
+    gain: float = math.nan
+    problem: str = ""
+
+
+@dataclass(frozen=True)
+class PeerStats:
+    """What `Peer.gossip` returns. Its properties are lists of names.
+
+    Attributes:
+        round: how many rounds are done.
+        neighbours: each one by its name.
+        skipped: the rounds that were passed over, to move up to the neighbours.
+        threshold: as in `RoundStats`.
+    """
+
+    round: int
+    neighbours: dict[str, NeighbourStats]
+    skipped: int = 0
+    threshold: float = math.nan
+
+    @property
+    def answered(self) -> list[str]:
+        """Their parameters arrived in time."""
+        return self._with("answered")
+
+    @property
+    def late(self) -> list[str]:
+        """Nothing arrived in time: they are late, absent or ahead."""
+        return self._with("late", "absent", "ahead")
+
+    @property
+    def rejected(self) -> list[str]:
+        """Their answer was malformed, or of another model or protocol version."""
+        return self._with("malformed", "incompatible")
+
+    @property
+    def clipped(self) -> list[str]:
+        """They answered, and the rule took a part."""
+        return [name for name, neighbour in self.neighbours.items() if 0 < neighbour.gain < 1]
+
+    @property
+    def dropped(self) -> list[str]:
+        """They answered, and the rule took nothing."""
+        return [name for name, neighbour in self.neighbours.items() if neighbour.gain == 0]
+
+    def _with(self, *statuses: str) -> list[str]:
+        return [name for name, neighbour in self.neighbours.items() if neighbour.status in statuses]
+
+    def __str__(self) -> str:
+        kinds = {kind: getattr(self, kind) for kind in ("late", "rejected", "clipped", "dropped")}
+        parts = [f"{kind}: {', '.join(names)}" for kind, names in kinds.items() if names]
+        return "; ".join([f"round {self.round}: {len(self.answered)} of {len(self.neighbours)} answered", *parts])

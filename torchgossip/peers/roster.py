@@ -1,0 +1,186 @@
+"""The roster: who the nodes are, where they listen, and who talks to whom. It holds no secret."""
+
+import ipaddress
+import json
+import os
+import re
+import tomllib
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from torchgossip.network import Network
+from torchgossip.peers.keys import Certificate, Key, file_of
+from torchgossip.support import checks, text
+
+FORMAT = 1
+FILE = "roster.toml"
+
+_FIELDS = {"name": str, "address": str, "neighbours": list, "certificate": str}
+_ADDRESS = re.compile(r"(\[[0-9a-f:.]+\]|[a-z0-9_][a-z0-9_.-]{0,252}):([0-9]{1,5})")
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    address: str
+    certificate: Certificate
+
+
+class Roster:
+    """The sites in the order of the simulator's rows, and their links by name."""
+
+    def __init__(self, sites: Sequence[Site], links: Iterable[tuple[str, str]]) -> None:
+        _check_distinct(sites)
+        self.sites = {site.name: site for site in sites}
+        self._rows = {name: row for row, name in enumerate(self.sites)}
+        self._graph = nx.empty_graph(len(sites))
+        self._graph.add_edges_from((self.row(u), self.row(v)) for u, v in links if u != v)
+        Network(self._graph)  # which refuses an empty or a disconnected one
+
+    def row(self, name: str) -> int:
+        if name not in self._rows:
+            hint = checks.suggestion(name, self._rows) or f" It lists {checks.some(self._rows)}."
+            raise ValueError(f"The roster has no node {name!r}.{hint}")
+        return self._rows[name]
+
+    def neighbours(self, name: str) -> list[Site]:
+        """In the order of the node's edges in the simulator, on which ties depend: later rows, then earlier."""
+        sites, row = list(self.sites.values()), self.row(name)
+        return [sites[other] for other in sorted(self._graph[row], key=lambda other: (other < row, other))]
+
+    def farthest(self, name: str) -> int:
+        """The most hops from this node to another."""
+        return nx.eccentricity(self._graph, self.row(name))
+
+    def network(self, weights: str = "unit") -> Network:
+        network = Network(self._graph, 0, weights)
+        network.nodes = list(self.sites)
+        return network
+
+    def key(self, name: str, path: Path) -> Key:
+        """The key at `path`, if it is this node's."""
+        self.row(name)
+        key = Key.read(path)
+        owners = [site.name for site in self.sites.values() if site.certificate.fingerprint == key.fingerprint]
+        if owners != [name]:
+            whose = f"that of {owners[0]}" if owners else "not in the roster"
+            raise ValueError(f"The key {path} is {whose}. Use the one that {name}'s certificate was made with.")
+        return key
+
+    def text(self) -> str:
+        lines = ["# A torchgossip roster. It holds no secret, and every site needs the same one.", f"format = {FORMAT}"]
+        for name, site in self.sites.items():
+            neighbours = sorted((other.name for other in self.neighbours(name)), key=self.row)
+            fields = {"name": name, "address": site.address, "neighbours": neighbours}
+            lines += ["", "[[node]]", *(f"{key} = {json.dumps(v, ensure_ascii=False)}" for key, v in fields.items())]
+            lines += ['certificate = """', f'{site.certificate.pem}"""']
+        return "\n".join(lines) + "\n"
+
+    @classmethod
+    def parse(cls, source: str) -> "Roster":
+        nodes = _nodes(source)
+        sites = [_site(node) for node in nodes]
+        links = [(name_of(node["name"]), name_of(other)) for node in nodes for other in node["neighbours"]]
+        roster = cls(sites, links)
+        for u, v in sorted(set(links) - {(v, u) for u, v in links}):
+            raise ValueError(f"{u} lists {v} as a neighbour, but {v} does not list {u}. List each link at both ends.")
+        return roster
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Roster":
+        path = locate(path)
+        if not path.is_file():
+            raise ValueError(f"There is no roster at {path}. Make one with `torchgossip roster` or tg.peers.create.")
+        try:
+            return cls.parse(text.decode(path.read_bytes()))
+        except ValueError as error:
+            raise ValueError(f"Cannot read the roster {path}: {error}") from error
+
+
+def locate(path: str | os.PathLike[str]) -> Path:
+    """A roster's file, from its path or its folder's."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"roster must be the path of a roster, not {type(path).__name__}. See tg.peers.create.")
+    path = Path(path).expanduser()
+    return path / FILE if path.is_dir() else path
+
+
+def key_path(roster: str | os.PathLike[str], name: str, key: str | os.PathLike[str] | None = None) -> Path:
+    """`key`, or else `NAME.key` beside the roster."""
+    if "PRIVATE KEY" in str(key):
+        raise ValueError("key must be the path of the key's file, not what it holds.")
+    return file_of(name, locate(roster).parent, ".key") if key is None else Path(key).expanduser()
+
+
+def name_of(label: Hashable) -> str:
+    """A node's label as text."""
+    name = unicodedata.normalize("NFC", " ".join(str(label).split()))
+    if not (name.isprintable() and 0 < len(name) <= 64):
+        raise ValueError(f"{name[:70]!r} cannot name a node. Use 1 to 64 printable characters.")
+    return name
+
+
+def address_of(given: str) -> str:
+    """`host:port`, and nothing else that gRPC would take, such as a scheme or every interface at once."""
+    found = _ADDRESS.fullmatch(given.strip().lower())
+    if not (found and 0 < int(found[2]) < 2**16 and _is_host(found[1])):
+        raise ValueError(
+            f"{given[:70]!r} is not one machine's address. Write host:port, such as berlin.example.org:7400, "
+            "192.0.2.1:7400 or [2001:db8::1]:7400."
+        )
+    return f"{found[1]}:{int(found[2])}"
+
+
+def _is_host(host: str) -> bool:
+    is_numeric = all(re.fullmatch(r"0x[0-9a-f]*|[0-9]*", part) for part in host.split("."))
+    if not (is_numeric or host[0] == "["):
+        return host not in ("unix", "unix-abstract", "vsock", "dns", "external")
+    try:
+        ip = ipaddress.IPv6Address(host[1:-1]) if host[0] == "[" else ipaddress.IPv4Address(host)
+    except ValueError:
+        return False
+    return not (getattr(ip, "ipv4_mapped", None) or ip).is_unspecified
+
+
+def _nodes(source: str) -> list[dict[str, Any]]:
+    try:
+        document = tomllib.loads(source)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"it is not TOML ({error}). Use the file that `torchgossip roster` wrote.") from error
+    if (found := document.get("format")) != FORMAT:
+        remedy = "Upgrade torchgossip." if isinstance(found, int) else "Use the file that `torchgossip roster` wrote."
+        raise ValueError(f"its format is {found!r}, and this release reads {FORMAT}. {remedy}")
+    nodes = document.get("node")
+    if document.keys() != {"format", "node"} or not isinstance(nodes, list):
+        raise ValueError("it must hold its format, a [[node]] table for each node, and nothing else.")
+    for number, node in enumerate(nodes, 1):
+        is_whole = isinstance(node, dict) and {key: type(value) for key, value in node.items()} == _FIELDS
+        if not (is_whole and all(isinstance(other, str) for other in node["neighbours"])):
+            raise ValueError(
+                f"[[node]] number {number} must have just a name, an address, a certificate and a list of "
+                "neighbours, all in quotes."
+            )
+    return nodes
+
+
+def _site(node: dict[str, Any]) -> Site:
+    name = name_of(node["name"])
+    try:
+        certificate = Certificate.parse(node["certificate"])
+    except ValueError as error:
+        raise ValueError(f"the certificate of {name} cannot be used: {error}") from error
+    return Site(name, address_of(node["address"]), certificate)
+
+
+def _check_distinct(sites: Sequence[Site]) -> None:
+    seen: dict[tuple[str, str], Site] = {}
+    for site in sites:
+        for what, value in (("name", site.name), ("address", site.address), ("key", site.certificate.fingerprint)):
+            if (what, value) in seen:
+                raise ValueError(f"{seen[what, value].name} and {site.name} have the same {what}. Give each its own.")
+            seen[what, value] = site
