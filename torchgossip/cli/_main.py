@@ -18,7 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchgossip import __version__
-from torchgossip.cli import _config, _display, _errors, _plugins, _process, _sweeps, _workers
+from torchgossip.cli import _config, _display, _errors, _peer_config, _plugins, _process, _sweeps, _workers
 from torchgossip.support import checks
 
 _COMMANDS = {
@@ -26,6 +26,10 @@ _COMMANDS = {
     "average": "the average consensus problem",
     "inspect": "what a topology can withstand, before any training",
     "report": "one page that compares the runs of a sweep: torchgossip report DIR",
+    "trial": "a network of real peers as local processes, some of them Byzantine",
+    "key": "make one site's key and certificate: torchgossip key NAME",
+    "roster": "put the sites together: torchgossip roster SITES.csv",
+    "peer": "run one node of a roster, with the settings of train",
 }
 _USAGE = "\n".join(
     ["usage: torchgossip <command> [key=value ...] [--multirun]", ""]
@@ -45,8 +49,8 @@ def main(arguments: list[str] | None = None) -> None:
     traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
         with _short_messages(traceback):
-            if checks.choice("The command", command, tuple(_COMMANDS)) == "report":
-                _process.load("torchgossip.cli._report").run(rest)
+            if checks.choice("The command", command, tuple(_COMMANDS)) in ("report", "key", "roster"):
+                _process.load(f"torchgossip.cli._{command}").run(rest)
             else:
                 _launch(command, rest, traceback)
     except _errors.ReportedError:
@@ -102,7 +106,7 @@ def _job(command: str, traceback: bool, composed: DictConfig) -> None:
     in_sweep = context.mode == RunMode.MULTIRUN
     try:
         with _short_messages(traceback), _workers.supervised(Path(context.sweep.dir)) if in_sweep else nullcontext():
-            config = _config.plain(command, composed, context)
+            config = (_peer_config if command in _peer_config.OWN_KEYS else _config).plain(command, composed, context)
             # Imported late, so that each command loads only what it needs.
             module = _process.load(f"torchgossip.cli._{command}")
             if "optimizer" in config:
