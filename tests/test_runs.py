@@ -34,6 +34,13 @@ def test_a_finished_run_is_left_alone_and_keeps_two_checkpoints(cli):
     assert [(checkpoint["format_version"], checkpoint["round"]) for checkpoint in stored] == [(1, 6), (1, 7)]
 
 
+def test_a_run_resumes_on_another_executor(cli):
+    cli(f"{RUN} rounds=2 executor=vmap")
+    assert "Resuming after round 2" in cli(f"{RUN} rounds=4 executor=loop").out
+    cli(f"{SMALL} rounds=4 hydra.run.dir=whole")
+    assert_close(tg.load_run("run").parameters, tg.load_run("whole").parameters, 1e-5)
+
+
 def test_a_schedule_keeps_its_horizon(cli):
     cli(f"{RUN} schedule=linear schedule.final=0.5 rounds=2")
     cli(f"{RUN} schedule=linear schedule.final=0.5 rounds=4 eval_every=1")

@@ -18,6 +18,7 @@ import torch.distributed as dist
 
 from torchgossip.distributed.ranks import RankLostError, Ranks
 from torchgossip.support import checks
+from torchgossip.support.importing import uncollected
 
 
 def is_sharded() -> bool:
@@ -42,18 +43,12 @@ def shown(path: Path) -> str:
 
 
 def load(module: str) -> ModuleType:
-    """Import a large module without the garbage collector, which would go through all of it again and again.
-
-    What has been imported lives as long as the process, so later collections, and the one at exit, leave it out too.
-    """
-    if module in sys.modules or not gc.isenabled():
-        return importlib.import_module(module)
-    gc.disable()
-    try:
-        return importlib.import_module(module)
-    finally:
-        gc.freeze()
-        gc.enable()
+    """Import a large module. It lives as long as the process, so no collection, even at exit, need go through it."""
+    if module not in sys.modules:
+        with uncollected():
+            importlib.import_module(module)
+            gc.freeze()
+    return importlib.import_module(module)
 
 
 @contextmanager

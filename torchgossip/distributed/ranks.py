@@ -17,7 +17,7 @@ from torchgossip.distributed import _gloo, failures
 
 T = TypeVar("T")
 
-_CPU_GROUPS: "WeakKeyDictionary[dist.ProcessGroup, dist.ProcessGroup]" = WeakKeyDictionary()
+_CPU_GROUPS: "WeakKeyDictionary[dist.ProcessGroup, Any]" = WeakKeyDictionary()
 
 
 class RankLostError(RuntimeError):

@@ -40,7 +40,7 @@ def changes(stored: Config, wanted: Config) -> list[str]:
 def _changes(old: Any, new: Any, key: str) -> list[str]:
     if key in INCIDENTAL or key == "rounds":
         return []
-    before, after = ({} if value is None else value for value in (old, new))
+    before, after = {} if old is None else old, {} if new is None else new
     # Where a whole option was swapped, its own settings need no mention.
     if isinstance(before, dict) and isinstance(after, dict) and before.get("_target_") == after.get("_target_"):
         keys = sorted(before.keys() | after.keys(), key=str)
