@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
-from torch import nn
+import torch.nn.functional as F
+from torch import Tensor, nn
 
 from torchgossip.support import checks
 
 __all__ = ["cnn", "linear", "mlp", "resnet"]
+
+_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 
 
 def linear(input_shape: Sequence[int], outputs: int) -> nn.Module:
@@ -25,20 +29,44 @@ def mlp(input_shape: Sequence[int], outputs: int, hidden: int | Sequence[int] = 
 
 
 def cnn(input_shape: Sequence[int], outputs: int, channels: int | Sequence[int] = 16) -> nn.Module:
-    """For each entry of `channels` a padded 3×3 convolution, 2×2 max-pooling and ReLU; then a linear layer.
-
-    Pooling first gives exactly what ReLU first would, on a quarter of the values.
-    """
+    """For each entry of `channels` a padded 3×3 convolution, ReLU and 2×2 max-pooling; then a linear layer."""
     depth, height, width = _image_shape("cnn", input_shape)
     layers: list[nn.Module] = []
     for size in _sizes("channels", channels):
-        layers += [nn.Conv2d(depth, size, 3, padding=1), nn.MaxPool2d(2), nn.ReLU()]
+        layers += [nn.Conv2d(depth, size, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)]
         depth, height, width = size, height // 2, width // 2
     if height * width == 0:
         raise ValueError(
             f"Images of shape {list(input_shape)} cannot be halved that often. Use fewer channels entries."
         )
-    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(depth * height * width, outputs))
+    model = _CNN(*layers, nn.Flatten(), nn.Linear(depth * height * width, outputs))
+    model.as_built = tuple(model)
+    return model
+
+
+class _CNN(nn.Sequential):
+    """It computes what its layers say in a cheaper order, unless they have been replaced, sliced or hooked."""
+
+    as_built: tuple[Any, ...] = ()
+
+    def forward(self, input: Tensor) -> Tensor:
+        if not isinstance(input, Tensor) or input.ndim != 4 or not self._is_untouched():
+            return super().forward(input)
+        x, head = input, self.as_built[-1]
+        for start in range(0, len(self) - 2, 3):  # the bias and ReLU commute with pooling, which keeps a quarter
+            conv, _, pool = self.as_built[start : start + 3]
+            x = pool(conv._conv_forward(x, conv.weight, None)).add_(conv.bias[:, None, None]).relu_()
+        if x.stride(1) != 1:
+            return head(x.flatten(1))
+        # Channels come last in memory. Reordering the few weights spares reordering a batch, and then its gradient.
+        weight = head.weight.unflatten(1, (x.shape[1], -1)).mT.flatten(1)
+        return F.linear(x.permute(0, 2, 3, 1).flatten(1), weight, head.bias)
+
+    def _is_untouched(self) -> bool:
+        return len(self) == len(self.as_built) and all(
+            layer is built and not any(getattr(layer, name) for name in _HOOKS)
+            for layer, built in zip(self, self.as_built, strict=True)
+        )
 
 
 def resnet(input_shape: Sequence[int], outputs: int, depth: int = 18) -> nn.Module:

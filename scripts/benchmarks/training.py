@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 import torchgossip as tg
-from benchmarks.measuring import Action, extra_memory, header, interleaved, row
+from benchmarks.measuring import Action, extra_memory, header, interleaved, once, row
 from benchmarks.plain import PlainTraining
 
 OPTIMIZER = partial(torch.optim.SGD, lr=0.05, momentum=0.9, dampening=0.9)
@@ -29,14 +29,28 @@ class Case:
             self.dataset = tg.data.digits()[0]
             self.model, self.batch_size = tg.models.mlp((1, 8, 8), 10), 16
         self.shards = tg.partitions.iid(self.dataset, self.network.num_nodes)
+        self.layers = nn.Sequential(*self.model.children())  # each in turn, as a user would write the model
 
-    def trainer(self, group: Any = None) -> tg.Trainer:
+    def trainer(self, group: Any = None, model: nn.Module | None = None, **options: Any) -> tg.Trainer:
         gossip = tg.Gossip(self.network, tg.rules.GCR(), tg.attacks.ALIE())
-        return tg.Trainer(self.model, self.shards, gossip, OPTIMIZER, batch_size=self.batch_size, process_group=group)
+        options |= {"batch_size": self.batch_size, "process_group": group}
+        return tg.Trainer(model or self.model, self.shards, gossip, OPTIMIZER, **options)
+
+    def samples(self) -> list[Any]:
+        return [self.dataset[shard.indices] for shard in self.shards]
+
+    def bare_gradients(self) -> dict[str, Action]:
+        """Of the layers in their listed order, on one fixed batch per node."""
+        x, y = (torch.stack([shard[i][: self.batch_size] for shard in self.samples()]) for i in (0, 1))
+        return {
+            "loop": _loop(self.layers, x, y, torch.contiguous_format),
+            "channels-last loop": _loop(self.layers, x, y, torch.channels_last),
+            "vmap": _vmap(self.layers, x, y),
+        }
 
 
 def run() -> None:
-    title = "A training round under ALIE and the GCR. The floor is the fastest bare gradient."
+    title = "A training round under ALIE and the GCR. The floor is the fastest bare gradient of the plain layers."
     bare = ("loop", "channels-last loop", "vmap")
     columns = (
         *(f"{name}, ms" for name in bare),
@@ -48,20 +62,31 @@ def run() -> None:
     header(title, "model", "round, ms", *columns)
     for name, repeats in (("CNN", 30), ("digits MLP", 200)):
         case = Case(name)
-        trainer, shards = case.trainer(), [case.dataset[shard.indices] for shard in case.shards]
-        x, y = (torch.stack([shard[i][: case.batch_size] for shard in shards]) for i in (0, 1))
+        trainer = case.trainer()
         actions: dict[str, Action] = {
             "round": partial(trainer.fit, 1),
             "logged": trainer.step,
-            "loop": _loop(case.model, x, y, torch.contiguous_format),
-            "channels-last loop": _loop(case.model, x, y, torch.channels_last),
-            "vmap": _vmap(case.model, x, y),
-            "plain": PlainTraining(case.model, shards, case.network, OPTIMIZER, case.batch_size),
+            **case.bare_gradients(),
+            "plain": PlainTraining(case.layers, case.samples(), case.network, OPTIMIZER, case.batch_size),
         }
         times = interleaved(actions, repeats)
         floor = min(times[key] for key in bare)
         ratios = times["round"] / floor, times["logged"] / floor, times["plain"] / times["round"]
         row(name, *(1000 * times[key] for key in ("round", *bare)), *ratios, extra_memory(trainer.step) / 2**20)
+
+
+def options() -> None:
+    """It needs a C++ compiler, and takes minutes where the CPU has no bf16 instructions."""
+    names = ("plain layers", "as built", "precision=bf16", "compile=true")
+    header("A training round over the fastest bare gradient of the plain layers.", "model", *names, "compiling, s")
+    for name, repeats in (("CNN", 10), ("digits MLP", 200)):
+        case = Case(name)
+        trainers = [case.trainer(model=case.layers), case.trainer()]
+        trainers += [case.trainer(precision="bf16"), case.trainer(compile=True)]
+        rounds = {key: partial(trainer.fit, 1) for key, trainer in zip(names, trainers, strict=True)}
+        compiling, bare = once(rounds["compile=true"]), case.bare_gradients()
+        times = interleaved({**rounds, **bare}, repeats)
+        row(name, *(times[key] / min(times[key] for key in bare) for key in names), compiling)
 
 
 def _loop(model: Any, x: Tensor, y: Tensor, layout: torch.memory_format) -> Action:
