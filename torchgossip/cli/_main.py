@@ -104,8 +104,9 @@ def _job(command: str, traceback: bool, composed: DictConfig) -> None:
     if context.runtime.cwd not in sys.path:  # so that `_target_` finds the user's modules
         sys.path.insert(0, context.runtime.cwd)
     in_sweep = context.mode == RunMode.MULTIRUN
+    supervised = _workers.supervised(Path(context.runtime.cwd, context.sweep.dir)) if in_sweep else nullcontext()
     try:
-        with _short_messages(traceback), _workers.supervised(Path(context.sweep.dir)) if in_sweep else nullcontext():
+        with _short_messages(traceback), supervised:
             config = (_peer_config if command in _peer_config.OWN_KEYS else _config).plain(command, composed, context)
             # Imported late, so that each command loads only what it needs.
             module = _process.load(f"torchgossip.cli._{command}")
