@@ -5,7 +5,8 @@ import math
 import networkx as nx
 import numpy as np
 
-VECTOR_RULES = ("Median", "TrimmedMean", "IOS", "GeometricMedian", "Krum")
+VECTOR_RULES = ("Median", "TrimmedMean", "IOS", "GeometricMedian", "Krum", "SupportedMedian", "MultiKrum", "CAF")
+VECTOR_RULES += ("NNM", "Bucketing", "BALANCE", "UBAR")
 
 
 def incidence(graph):
@@ -69,25 +70,79 @@ def gains(rule, norms, weights, honest, b, beta, tau):
     return [clip(norm, tau) for norm in norms]
 
 
-def aggregate(rule, vectors, weights, b):
+def node_loss(node, vector):
+    """Stands for each node's loss on its batch. It takes one of each, or several."""
+    return ((vector.T - (node % 3 - 1)) ** 2).sum(0)
+
+
+def nearest_neighbour_means(vectors, b):
+    return np.array(
+        [np.mean(sorted(vectors, key=lambda u, v=v: length(u - v))[: len(vectors) - b], 0) for v in vectors]
+    )
+
+
+def bucket_means(vectors, size, seed, round, node):
+    shuffled = vectors[np.random.default_rng([seed, round, node]).permutation(len(vectors))]
+    return np.array([shuffled[start : start + size].mean(0) for start in range(0, len(vectors), size)])
+
+
+def filtered_mean(vectors, b):
+    weights, least, best = np.ones(len(vectors)), math.inf, vectors.mean(0)
+    while weights.sum() > len(vectors) - 2 * b:
+        mean = np.average(vectors, 0, weights)
+        values, directions = np.linalg.eigh(np.cov(vectors.T, aweights=weights, bias=True))
+        if values[-1] < least:
+            least, best = values[-1], mean
+        t = np.where(weights > 0, ((vectors - mean) @ directions[:, -1]) ** 2, 0)
+        weights = np.where(t < (1 - 1e-9) * t.max(), weights * (1 - t / t.max()), 0)
+    return best
+
+
+def screened(rule, vectors, node, gamma):
+    own, *others = vectors
+    if rule == "BALANCE":
+        accepted = [v for v in others if length(v - own) <= gamma * length(own)]
+    else:
+        near = sorted(others, key=lambda v: length(v - own))[: max(1, 2 * len(others) // 5)]
+        accepted = [v for v in near if node_loss(node, v) <= node_loss(node, own)]
+        accepted = accepted or sorted(near, key=lambda v: node_loss(node, v))[:1]
+    return (own + np.mean(accepted, 0)) / 2 if accepted else own
+
+
+def aggregate(rule, vectors, weights, b, node=0, gamma=None):
     m = len(vectors)
+    if rule in ("BALANCE", "UBAR"):
+        return screened(rule, vectors, node, gamma)
+    if rule == "NNM":
+        return aggregate("GeometricMedian", nearest_neighbour_means(vectors, b), weights, b) if m > b else vectors[0]
+    if rule == "Bucketing":
+        return aggregate("GeometricMedian", bucket_means(vectors, 2, 0, 0, node), None, b)
+    if rule == "CAF":
+        return filtered_mean(vectors, b) if m > 2 * b else vectors[0]
     if rule == "Median":
         return np.median(vectors, 0)
     if rule == "TrimmedMean":
         return np.sort(vectors, 0)[b : m - b].mean(0) if m > 2 * b else vectors[0]
-    if rule == "Krum":
+    if rule in ("Krum", "MultiKrum"):
         scores = [sum(sorted(length(v - u) ** 2 for u in vectors)[1 : m - b - 1]) for v in vectors]
-        return vectors[np.argmin(scores)] if m >= b + 3 else vectors[0]
+        best = np.argsort(scores, kind="stable")[: 1 if rule == "Krum" else m - b]
+        return vectors[best].mean(0) if m >= b + 3 else vectors[0]
     if rule == "IOS":
         trusted = list(range(m))
         for _ in range(min(b, m - 1)):
             mean = np.average(vectors[trusted], 0, weights[trusted])
             trusted.remove(max(trusted[1:], key=lambda k, mean=mean: length(vectors[k] - mean)))
         return np.average(vectors[trusted], 0, weights[trusted])
+    farthest = math.inf
+    if rule == "SupportedMedian":
+        if m <= b:
+            return vectors[0]
+        support = [sorted(length(v - u) for u in vectors)[b] for v in vectors]
+        farthest = np.maximum(support, sorted(support)[(m - 1) // 2])
     distances = np.array([length(v - vectors[0]) for v in vectors])
     distances = np.maximum(distances, np.sort(distances)[(m - 1) // 2])
     for _ in range(31):
-        point = np.average(vectors, 0, 1 / np.maximum(distances, 1e-6))
+        point = np.average(vectors, 0, 1 / np.maximum(np.minimum(distances, farthest), 1e-6))
         distances = np.array([length(v - point) for v in vectors])
     return point
 
@@ -117,7 +172,7 @@ def gossip_round(rule, graph, counts, x, messages, *, assumed=None, metropolis=F
         if rule in VECTOR_RULES:
             shares = np.array([1 - sum(weights) if metropolis else 1.0] + [weights[k] for k in finite])
             b = max(0, assumed[i] - (len(norms) - len(finite)))
-            out[i] = aggregate(rule, np.array([own] + [received[k] for k in finite]), shares, b)
+            out[i] = aggregate(rule, np.array([own] + [received[k] for k in finite]), shares, b, i, tau)
         else:
             g = gains(rule, norms, weights, len(neighbours), assumed[i], assumed[i] * unit, tau)
             out[i] = own - step * sum(weights[k] * g[k] * (own - received[k]) for k in finite)

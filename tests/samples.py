@@ -4,22 +4,28 @@ import dataclasses
 
 import networkx as nx
 import numpy as np
+import reference
 import torch
 from torch.utils.data import TensorDataset
 
 import torchgossip as tg
+from torchgossip.distributed.ranks import Ranks
+from torchgossip.gossip.host import Host
 
 ROBUST = [
     *("EdgeClipping", "GCR", "LocalClipping", "Trimming", "ClippedGossip"),
     *("IOS", "Median", "TrimmedMean", "GeometricMedian", "Krum"),
+    *("SupportedMedian", "MultiKrum", "CAF", "NNM", "Bucketing", "BALANCE", "UBAR"),
 ]
 RULES = ["Plain", "Isolated", "Oracle", *ROBUST]
 PAPER_ATTACKS = ["ALIE", "FOE", "Dissensus", "Spectral"]
 ATTACKS = [*PAPER_ATTACKS, "Greedy", "SignFlip", "Gaussian", "Mimic", "NonFinite"]
+ADAPTIVE_ATTACKS = ["Rewind", "InnerProduct", "Ascent", "LabelFlip", "Backdoor"]  # they need a past, or training
 THRESHOLD = 1.5
 
 
 def make_rule(name, **settings):
+    settings = {"gamma": THRESHOLD} | settings if name == "BALANCE" else settings
     return getattr(tg.rules, name)(*[THRESHOLD] * (name == "EdgeClipping"), **settings)
 
 
@@ -45,7 +51,10 @@ class Problem:
 
     def gossip(self, rule, attack=None, weights="unit", **settings):
         rule = make_rule(rule) if isinstance(rule, str) else rule
-        return tg.Gossip(tg.Network(self.graph, self.counts, weights), rule, attack, **settings)
+        gossip = tg.Gossip(tg.Network(self.graph, self.counts, weights), rule, attack, **settings)
+        if isinstance(rule, tg.rules.UBAR):  # in place of a Trainer
+            gossip._host = Host(Ranks(), self.x.shape[1], node_losses=reference.node_loss)
+        return gossip
 
     @property
     def receivers(self):

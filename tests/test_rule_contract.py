@@ -83,14 +83,14 @@ def test_equal_nodes_stay_equal(name, kernel):
     assert Problem.draw(0).gossip(name, kernel=kernel).step(x)[0].equal(x)
 
 
-@every_rule
+@pytest.mark.parametrize("name", [name for name in RULES if name not in ("BALANCE", "UBAR")])  # they look at x itself
 def test_translation(name):
     problem, shift = Problem.draw(1), 50 * torch.randn(6).double()
     x, _ = problem.gossip(name).step(problem.x, problem.messages)
     assert_close(problem.gossip(name).step(problem.x + shift, problem.messages + shift)[0], x + shift, 1e-9)
 
 
-@every_rule
+@pytest.mark.parametrize("name", [name for name in RULES if name not in ("Bucketing", "UBAR")])  # they vary by node
 def test_relabelling(name):
     problem, old = Problem.draw(2), torch.randperm(14)
     new = old.argsort()

@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from folders import SMALL, checkpoints, logged_rounds, summary
 from processes import LOOPBACK, PATIENCE, free_port, ranks, succeed
-from samples import ATTACKS, RULES, assert_close, classification, make_attack, make_rule
+from samples import ADAPTIVE_ATTACKS, ATTACKS, RULES, assert_close, classification, make_attack, make_rule
 
 import torchgossip as tg
 from torchgossip.cli import main
@@ -23,6 +23,7 @@ from torchgossip.distributed.ranks import Ranks
 
 CASES = [(rule, "ALIE") for rule in RULES if rule != "Plain"] + [("GCR", attack) for attack in ATTACKS[1:]]
 CASES += [("Plain", "Mimic"), ("IOS", "Dissensus"), ("Median", "Greedy"), ("Trimming", "Spectral"), ("own", "own")]
+CASES += list(zip(("GCR", "Trimming", "GeometricMedian", "Median", "SupportedMedian"), ADAPTIVE_ATTACKS, strict=True))
 
 
 def train_cases(group=None):

@@ -1,3 +1,5 @@
 _target_: torchgossip.attacks.FOE
 scale: null  # the strongest that the rule lets through
 sign: 1
+around: self  # self, mean or neighbour; best or any to choose
+relative: false  # true: scale is in distances to honest neighbours

@@ -1,2 +1,5 @@
 _target_: null
-scale: null  # unused, so that a sweep can set attack.scale
+# Unused, so that a sweep can set them.
+scale: null
+around: self
+relative: false

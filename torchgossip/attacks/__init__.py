@@ -1,5 +1,6 @@
 """What Byzantine neighbours send."""
 
+from torchgossip.attacks._adaptive import Ascent, InnerProduct, Rewind
 from torchgossip.attacks._base import Attack
 from torchgossip.attacks._base import EdgeSum as EdgeSum
 from torchgossip.attacks._base import Outer as Outer
@@ -8,18 +9,25 @@ from torchgossip.attacks._base import is_columnwise as is_columnwise
 from torchgossip.attacks._base import is_steady as is_steady
 from torchgossip.attacks._classic import Gaussian, Mimic, NonFinite, SignFlip
 from torchgossip.attacks._paper import ALIE, FOE, Dissensus, Greedy, Spectral
+from torchgossip.attacks._poisoning import Backdoor, LabelFlip
+from torchgossip.attacks._poisoning import check_target as check_target
 from torchgossip.attacks._training import Training
 from torchgossip.attacks._view import View
 
 __all__ = [
     "ALIE",
     "FOE",
+    "Ascent",
     "Attack",
+    "Backdoor",
     "Dissensus",
     "Gaussian",
     "Greedy",
+    "InnerProduct",
+    "LabelFlip",
     "Mimic",
     "NonFinite",
+    "Rewind",
     "SignFlip",
     "Spectral",
     "Training",

@@ -28,8 +28,9 @@ class Attack(ABC):
 
     Args:
         scale: fixes ε. By default each `ε_i` is the strongest that the rule lets through.
-        around: the centre `c_i`. `"self"` is `x_i`, and `"mean"` the mean of `i` and its honest neighbours.
-            `"best"` takes, node by node, the one that moves `i` farther along `a_i`.
+        around: the centre `c_i`. `"self"` is `x_i`, `"mean"` the mean of `i` and its honest neighbours, and
+            `"neighbour"` the one of them that lies farthest along `a_i`. Node by node, `"best"` takes whichever
+            of the first two moves `i` farther along `a_i`, and `"any"` whichever of the three.
         relative: read `scale` as the length of `ε_i·a_i`, in units of the median distance from `i` to its honest
             neighbours. One value then means the same for every model and direction.
 
@@ -54,8 +55,8 @@ class Attack(ABC):
 
     def __init__(self, scale: float | None = None, around: str = "self", relative: bool = False) -> None:
         self.scale = None if scale is None else checks.number("scale", scale)
-        if checks.choice("around", around, ("self", "mean", "best")) != "self":
-            self.around = around
+        if checks.choice("around", around, ("self", "mean", "neighbour", "best", "any")) != type(self).around:
+            self.around = around  # the defaults stay out of the repr
         if checks.flag("relative", relative):
             self.relative = relative
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgossip import Evaluation, RoundRecord
+from torchgossip.attacks import Backdoor
 from torchgossip.cli import _plugins, _runner
 from torchgossip.cli._config import Config
 from torchgossip.cli._display import Display
@@ -51,6 +52,7 @@ class TrainJob(Job):
         self.scores = ["accuracy_mean", "accuracy_min", "accuracy_mean_model"]
         self.scores += [f"test_loss_{kind}" for kind in ("mean", "max", "mean_model")]
         self.scores += [f"test_{name}_{kind}" for name in metrics for kind in (*_SUMMARIES, "mean_model")]
+        self.scores += ["backdoor_success"] * isinstance(self.gossip.attack, Backdoor)
         self.columns = [field.name for field in dataclasses.fields(RoundRecord)] + self.scores
 
     @property
@@ -72,6 +74,8 @@ class TrainJob(Job):
         nodes = _by_name(self._trainer.evaluate(*arguments))
         row = {f"{name}_{kind}": f(values) for name, values in nodes.items() for kind, f in _SUMMARIES.items()}
         row |= {f"{name}_mean_model": v for name, v in _by_name(self._trainer.evaluate_mean_model(*arguments)).items()}
+        if "backdoor_success" in self.scores:
+            row["backdoor_success"] = self._trainer.backdoor_success(*arguments).mean()
         return {score: float(row[score]) for score in self.scores}
 
     def state_dict(self) -> dict[str, Any]:

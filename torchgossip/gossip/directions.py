@@ -1,4 +1,4 @@
-"""An attack's direction, and the two centres that it can start from, in terms that keep the round in scalars."""
+"""An attack's direction, and the centres that it can start from, in terms that keep the round in scalars."""
 
 import math
 from dataclasses import dataclass
@@ -9,13 +9,15 @@ from torch import Tensor
 
 from torchgossip.gossip.measuring import Measurement, lengths_of
 
+# The centres: the node; the mean of it and its live honest neighbours; the one of them that is farthest along a_i.
+SELF, MEAN, NEIGHBOUR = range(3)
+
 
 @dataclass(frozen=True)
 class Direction:
     """`a_i = factors[i]·values[i]`, or the sum over edges with `edge_weights`, which folds into the mixing.
 
-    With `u_i = a_i/‖a_i‖`, and `o_i` the way from `x_i` to the mean of `i` and its live honest neighbours, a
-    message is `x_i + offset·u_i`, plus `o_i` if it is centred.
+    A message is `x_i + o_i + offset·u_i`, with `u_i = a_i/‖a_i‖`, and `o_i` the way from `x_i` to its centre.
     """
 
     seen: Measurement
@@ -37,31 +39,62 @@ class Direction:
         usable = (self.lengths > 0) & self.lengths.isfinite()
         return inner * self.per_unit(usable.double())[seen.kernel.receivers]
 
+    def reach(self, offsets: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+        """`[…, n]` each: how far the messages lie from `x_i` along `u_i`, and in all."""
+        if not centres.any():
+            return offsets, offsets
+        nodes = torch.arange(len(self.lengths))
+        along = offsets + self.centre_along[centres, nodes]
+        return along, along.hypot(self.centre_across[centres, nodes])
+
     @cached_property
     def centre_weights(self) -> Tensor:
-        """`[2|E_h|]`, such that `o_i = Σ_j centre_weights[ij]·(x_j − x_i)`."""
-        edges = self.seen.edges
+        """`[centres, 2|E_h|]`, such that `o_i = Σ_j centre_weights[ij]·(x_j − x_i)`."""
+        seen, edges = self.seen, self.seen.edges
         counted = edges.honest & (edges.norms < math.inf)
-        return self.seen.on_all_edges(counted / edges.at_receiver(1 + edges.sum(counted)))
+        to_mean = counted / edges.at_receiver(1 + edges.sum(counted))
+        along = self.along[edges.index.where(counted, 0)].where(counted, 0)
+        leads = (along > 0) & (along == edges.at_receiver(edges.max(along)))
+        first = leads & (edges.index == edges.at_receiver(-edges.max(-edges.index.where(leads, 2**62))))
+        return torch.stack([seen.on_all_edges(weights) for weights in (0 * to_mean, to_mean, first.double())])
 
     @cached_property
     def centre_along(self) -> Tensor:
-        """`[n]`, `⟨o_i, u_i⟩`."""
-        return torch.bincount(self.seen.kernel.receivers, self.centre_weights * self.along)
+        """`[centres, n]`, `⟨o_i, u_i⟩`."""
+        return torch.stack([torch.bincount(self.seen.kernel.receivers, w * self.along) for w in self.centre_weights])
 
     @cached_property
     def centre_across(self) -> Tensor:
-        """`[n]`, the length of the rest of `o_i`."""
-        seen = self.seen
-        lengths = seen.kernel.edge_sum_lengths(seen.geometry, self.centre_weights)
-        if lengths is None:
-            sums = seen.kernel.edge_sums(seen.x, seen.geometry, self.centre_weights)
-            lengths = lengths_of(sums, seen.host, torch.float64)
-        return (lengths.square() - self.centre_along.square()).clamp(min=0).sqrt()
+        """`[centres, n]`, the length of the rest of `o_i`."""
+        seen, weights = self.seen, self.centre_weights
+        to_mean = seen.kernel.edge_sum_lengths(seen.geometry, weights[MEAN])
+        if to_mean is None:
+            to_mean = lengths_of(self._ways_to(weights[MEAN]), seen.host, torch.float64)
+        edges = seen.geometry.squared[: seen.edges.network.num_edges].repeat(2)
+        squared = torch.stack(
+            [0 * to_mean, to_mean**2, torch.bincount(seen.kernel.receivers, weights[NEIGHBOUR] * edges)]
+        )
+        return (squared - self.centre_along.square()).clamp(min=0).sqrt()
 
-    def reach(self, offsets: Tensor, centred: Tensor) -> tuple[Tensor, Tensor]:
-        """`[…, n]` each: how far the messages lie from `x_i` along `u_i`, and in all."""
-        if not centred.any():
-            return offsets, offsets
-        along = offsets + self.centre_along * centred
-        return along, along.hypot(self.centre_across * centred)
+    def weights_to(self, centres: Tensor) -> Tensor:
+        """`[2|E_h|]`, the `centre_weights` of each node's own centre."""
+        return self.centre_weights.gather(0, centres[self.seen.kernel.receivers][None])[0]
+
+    def centre_points(self, nodes: Tensor, centres: Tensor, columns: slice = slice(None)) -> Tensor:
+        """`[k, columns]`, the centres themselves, for the rules that need vectors."""
+        points = self.seen.x[:, columns][nodes]
+        return points.add_(self._ways[..., columns][centres, nodes]) if centres.any() else points
+
+    @cached_property
+    def _ways(self) -> Tensor:
+        return torch.stack([torch.zeros_like(self.seen.x), *map(self._ways_to, self.centre_weights[1:])])
+
+    def _ways_to(self, weights: Tensor) -> Tensor:
+        return self.seen.kernel.edge_sums(self.seen.x, self.seen.geometry, weights)
+
+    def steps(self, nodes: Tensor, offsets: Tensor, columns: slice = slice(None)) -> Tensor:
+        """`[k, columns]`, `offset·u_i` for each of the nodes."""
+        assert self.values is not None
+        values = self.values[:, columns] if len(self.values) == 1 else self.values[:, columns][nodes]
+        multiples = (offsets * self.factors[nodes] / self.lengths[nodes]).where(self.lengths[nodes] > 0, 0)
+        return values * multiples[:, None].to(values)

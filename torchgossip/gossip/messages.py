@@ -22,12 +22,9 @@ class Messages:
         """`out_i = x_i + Σ_j c_ij·(x_j − x_i)`, with coefficients `[2|E_h|]` and `[|E_b|]`."""
         seen.kernel.mix(seen.x, seen.geometry, honest, None, out)
 
-    def vectors(self, honest: Tensor, nodes: Tensor, edges: Tensor, columns: slice) -> Tensor:
-        """`[k, batch, columns]` or `[batch, columns]`, on the Byzantine `edges` `[k, batch]` of `nodes`.
-
-        `honest` is `[1 + neighbours, batch, columns]`: the nodes themselves, and then their honest neighbours.
-        """
-        return honest[0]
+    def vectors(self, seen: Measurement, nodes: Tensor, edges: Tensor, columns: slice) -> Tensor:
+        """`[k, batch, columns]` or `[batch, columns]`, on the Byzantine `edges` `[k, batch]` of `nodes`."""
+        return seen.x[:, columns][nodes]
 
 
 @dataclass(frozen=True)
@@ -36,35 +33,26 @@ class Crafted(Messages):
 
     direction: Direction
     offsets: Tensor
-    centred: Tensor  # [n], whether that is the neighbourhood's mean, and not the node
+    centres: Tensor  # [n], each SELF, MEAN or NEIGHBOUR
 
     def norms(self, seen: Measurement) -> Tensor:
-        return self.direction.reach(self.offsets, self.centred)[1].index_select(0, seen.attacked)
+        return self.direction.reach(self.offsets, self.centres)[1].index_select(0, seen.attacked)
 
     def mix(self, seen: Measurement, honest: Tensor, byzantine: Tensor, out: Tensor) -> None:
         direction, receivers, push = self.direction, seen.kernel.receivers, None
         passed = torch.bincount(seen.attacked, byzantine, minlength=len(seen.x))
         multiples = direction.per_unit((passed * self.offsets).where(passed != 0, 0))
-        if self.centred.any():
-            honest = honest + (passed * self.centred).index_select(0, receivers) * direction.centre_weights
+        if self.centres.any():
+            honest = honest + passed.index_select(0, receivers) * direction.weights_to(self.centres)
         if direction.edge_weights is not None:
             honest = honest + multiples.index_select(0, receivers) * direction.edge_weights
         elif direction.values is not None:
             push = Push(multiples[:, None].to(seen.x), direction.values)
         seen.kernel.mix(seen.x, seen.geometry, honest, push, out)
 
-    def vectors(self, honest: Tensor, nodes: Tensor, edges: Tensor, columns: slice) -> Tensor:
-        centres = honest[0]
-        if (centred := self.centred[nodes]).any():
-            centres = torch.where(centred[:, None].to(honest.device), mean_of(honest), centres)
-        return (centres + self.pushes(nodes, columns)).nan_to_num_()
-
-    def pushes(self, nodes: Tensor, columns: slice) -> Tensor:
-        """`[batch, columns]`, from the centres to the messages."""
-        assert self.direction.values is not None
-        values = self.direction.values[:, columns]
-        values = values if len(values) == 1 else values[nodes]
-        return values * self.direction.per_unit(self.offsets)[nodes, None].to(values)
+    def vectors(self, seen: Measurement, nodes: Tensor, edges: Tensor, columns: slice) -> Tensor:
+        points = self.direction.centre_points(nodes, self.centres[nodes], columns)
+        return points.add_(self.direction.steps(nodes, self.offsets[nodes], columns)).nan_to_num_()
 
 
 @dataclass(frozen=True)
@@ -85,16 +73,11 @@ class Explicit(Messages):
             pushes = self._differences(seen, edges) * byzantine[edges, None].to(out.device)
             out.index_add_(0, seen.attacked[edges].to(out.device), pushes.to(out.dtype))
 
-    def vectors(self, honest: Tensor, nodes: Tensor, edges: Tensor, columns: slice) -> Tensor:
-        return self.values[:, columns][edges].to(honest.dtype).nan_to_num()  # float64 may not fit
+    def vectors(self, seen: Measurement, nodes: Tensor, edges: Tensor, columns: slice) -> Tensor:
+        return self.values[:, columns][edges].to(seen.x.dtype).nan_to_num()  # float64 may not fit
 
     def _chunks(self, seen: Measurement) -> tuple[Tensor, ...]:
         return torch.arange(len(self.values)).split(max(1, block_elements(seen.x) // seen.x.shape[1]))
 
     def _differences(self, seen: Measurement, edges: Tensor) -> Tensor:
         return self.values[edges].double() - seen.x[seen.attacked[edges]]
-
-
-def mean_of(vectors: Tensor) -> Tensor:
-    """Over the first dimension, and exact where all are equal."""
-    return vectors[0] + (vectors - vectors[0]).mean(0)

@@ -9,13 +9,18 @@ from torchgossip.rules._baselines import Isolated, Oracle, Plain
 from torchgossip.rules._clipping import ClippedGossip, EdgeClipping, LocalClipping
 from torchgossip.rules._context import Context
 from torchgossip.rules._coordinatewise import Median, TrimmedMean
+from torchgossip.rules._coordinatewise import MiddleMean as MiddleMean
+from torchgossip.rules._coordinatewise import keeps_the_middle as keeps_the_middle
 from torchgossip.rules._edges import JUST_BELOW as JUST_BELOW
 from torchgossip.rules._edges import Edges
 from torchgossip.rules._gains import ClippingRule, Rule, clip_gains
 from torchgossip.rules._gains import checked_gains as checked_gains
 from torchgossip.rules._gains import trusts_non_finite as trusts_non_finite
 from torchgossip.rules._gcr import GCR
-from torchgossip.rules._geometric import IOS, GeometricMedian, Krum
+from torchgossip.rules._geometric import CAF, IOS, GeometricMedian, SupportedMedian
+from torchgossip.rules._krum import Krum, MultiKrum
+from torchgossip.rules._premixing import NNM, Bucketing
+from torchgossip.rules._screening import BALANCE, UBAR
 from torchgossip.rules._trimming import Trimming
 from torchgossip.rules._vectors import GramRule, VectorRule
 from torchgossip.rules._vectors import checked_aggregate as checked_aggregate
@@ -24,8 +29,13 @@ from torchgossip.rules._vectors import is_coordinatewise as is_coordinatewise
 from torchgossip.rules._vectors import runs_on_inner_products as runs_on_inner_products
 
 __all__ = [
+    "BALANCE",
+    "CAF",
     "GCR",
     "IOS",
+    "NNM",
+    "UBAR",
+    "Bucketing",
     "ClippedGossip",
     "ClippingRule",
     "Context",
@@ -37,9 +47,11 @@ __all__ = [
     "Krum",
     "LocalClipping",
     "Median",
+    "MultiKrum",
     "Oracle",
     "Plain",
     "Rule",
+    "SupportedMedian",
     "TrimmedMean",
     "Trimming",
     "VectorRule",

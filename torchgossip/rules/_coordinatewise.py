@@ -4,35 +4,56 @@ Each coordinate of their result can only grow with that coordinate of a message,
 so along any direction a huge message pushes most.
 """
 
+from abc import abstractmethod
 from functools import cache
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
 from torchgossip.rules._vectors import VectorRule
+from torchgossip.support import declarations
 
 
-class Median(VectorRule):
+class MiddleMean(VectorRule):
+    """The mean of what is left of each coordinate, once `values_cut` values are gone from each end."""
+
+    @abstractmethod
+    def values_cut(self, size: int, byzantine: int) -> int: ...
+
+
+def keeps_the_middle(rule: object) -> TypeGuard[MiddleMean]:
+    """Whether `values_cut` tells the rule's result."""
+    return isinstance(rule, MiddleMean) and declarations.holds(rule, "values_cut", "aggregate")
+
+
+class Median(MiddleMean):
     """The coordinate-wise median. Of an even number of values, the two middle ones are averaged."""
 
     coordinatewise = True
     huge_is_strongest = True
 
     def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int) -> Tensor:
-        return _middle_mean(vectors, cut=(vectors.shape[1] - 1) // 2)
+        return _middle_mean(vectors, self.values_cut(vectors.shape[1], byzantine))
+
+    def values_cut(self, size: int, byzantine: int) -> int:
+        return (size - 1) // 2
 
     def _robust_size(self, byzantine: Tensor) -> Tensor:
         return 2 * byzantine + 1
 
 
-class TrimmedMean(VectorRule):
+class TrimmedMean(MiddleMean):
     """The coordinate-wise mean without the `b` smallest and the `b` largest values."""
 
     coordinatewise = True
     huge_is_strongest = True
 
     def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int) -> Tensor:
-        return _middle_mean(vectors, cut=byzantine)
+        return _middle_mean(vectors, self.values_cut(vectors.shape[1], byzantine))
+
+    def values_cut(self, size: int, byzantine: int) -> int:
+        return byzantine
 
     def min_vectors(self, byzantine: int) -> int:
         return 2 * byzantine + 1

@@ -1,18 +1,16 @@
-"""Rules whose result is a weighted mean, with weights that depend on distances alone."""
+"""Weighted means that discount the vectors far from the middle."""
 
-import math
+import copy
 
-import torch.nn.functional as F
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchgossip.network import Counts
+from torchgossip.rules import _distances
+from torchgossip.rules._distances import Array
 from torchgossip.rules._vectors import GramRule
 from torchgossip.support import checks
-
-
-def _squared_distances_to_mean(gram: Tensor, coefficients: Tensor) -> Tensor:
-    inner = (coefficients[:, None] @ gram)[:, 0]
-    return gram.diagonal(dim1=1, dim2=2) - 2 * inner + (coefficients * inner).sum(1, keepdim=True)
 
 
 class IOS(GramRule):
@@ -23,11 +21,13 @@ class IOS(GramRule):
     """
 
     def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
-        for _ in range(min(byzantine, weights.shape[1] - 1)):
-            distances = _squared_distances_to_mean(gram, weights).where(weights > 0, -math.inf)
-            weights = weights.scatter(1, 1 + distances[:, 1:].argmax(1, keepdim=True), 0)
-            weights = weights / weights.sum(1, keepdim=True)
-        return weights
+        inner, shares = gram.numpy(), weights.numpy().copy()
+        lengths, batch = _distances.lengths(inner), np.arange(len(inner))
+        for _ in range(min(byzantine, shares.shape[1] - 1)):
+            distances = np.where(shares > 0, _distances.to_mean(inner, lengths, shares), -np.inf)
+            shares[batch, 1 + distances[:, 1:].argmax(1)] = 0
+            shares = _distances.normalised(shares)
+        return torch.from_numpy(shares)
 
 
 class GeometricMedian(GramRule):
@@ -44,37 +44,86 @@ class GeometricMedian(GramRule):
         self.smoothing = checks.positive("smoothing", smoothing)
 
     def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
-        # Starting from the mean, a huge message would take many iterations to forget. So start from the
-        # node, counting each vector as at least the median distance away.
-        squared = gram.diagonal(dim1=1, dim2=2)
-        squared = squared.maximum(squared.median(1, keepdim=True).values)
-        for _ in range(self.iterations):
-            squared = _squared_distances_to_mean(gram, self._pull(squared))
-        return self._pull(squared)
+        return torch.from_numpy(_weiszfeld(gram.numpy(), self.iterations, self.smoothing**2))
 
-    def _pull(self, squared: Tensor) -> Tensor:
-        inverse = squared.clamp(min=self.smoothing**2).rsqrt()
-        return inverse / inverse.sum(1, keepdim=True)
+    def rough(self) -> GramRule:
+        rule = copy.copy(self)
+        rule.iterations = min(self.iterations, 5)
+        return rule
 
     def _robust_size(self, byzantine: Tensor) -> Tensor:
         return 2 * byzantine + 1
 
 
-class Krum(GramRule):
-    """The one of the `m` vectors with the least sum of squared distances to its `m − b − 2` nearest.
+class SupportedMedian(GeometricMedian):
+    """A geometric median that does not discount a distant group of more than `b` vectors.
 
-    A tie goes to the node itself, and then to the earliest edge.
+    Such a group holds an honest vector. So with `ρ_j` the distance from vector `j` to its `b`-th nearest other, and
+    τ the median of those, Weiszfeld's iterations count `j` as no farther away than `max(ρ_j, τ)`. A message is at
+    most `ρ_j` from an honest vector, and so gains nothing by this in a direction in which those do not differ.
     """
 
     def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
-        m = gram.shape[1]
-        lengths = gram.diagonal(dim1=1, dim2=2)
-        distances = (lengths[:, :, None] + lengths[:, None] - (gram + gram.mT)).clamp(min=0)
-        nearest = distances.topk(m - byzantine - 1, largest=False, sorted=False).values  # with itself, at 0
-        return F.one_hot(nearest.sum(2).argmin(1), m).double()
+        distances = _distances.pairwise(gram.numpy())
+        distances.sort()
+        support = distances[..., byzantine]
+        farthest = np.maximum(support, _lower_median(support))
+        return torch.from_numpy(_weiszfeld(gram.numpy(), self.iterations, self.smoothing**2, farthest))
 
     def min_vectors(self, byzantine: int) -> int:
-        return byzantine + 3
+        return byzantine + 1
 
-    def _robust_size(self, byzantine: Tensor) -> Tensor:
-        return 2 * byzantine + 3
+
+def _lower_median(values: Array) -> Array:
+    return np.sort(values)[:, (values.shape[1] - 1) // 2, None]
+
+
+def _weiszfeld(gram: Array, iterations: int, least: float, most: Array | None = None) -> Array:
+    """Shares inverse to each vector's distance from the mean that they give. Its square is kept within the bounds."""
+
+    def pull(squared: Array) -> Array:
+        squared = np.maximum(squared if most is None else np.minimum(squared, most), least)
+        return _distances.normalised(1 / np.sqrt(squared))
+
+    # Starting from the mean, a huge message would take many iterations to forget. So start from the
+    # node, counting each vector as at least the median distance away.
+    lengths = _distances.lengths(gram)
+    shares = pull(np.maximum(lengths, _lower_median(lengths)))
+    for _ in range(iterations):
+        shares = pull(_distances.to_mean(gram, lengths, shares))
+    return shares
+
+
+class CAF(GramRule):
+    """The covariance-bound agnostic filter of Allouah et al.
+
+    Weights start at 1. While they sum to more than `m − 2b`, each is multiplied by `1 − t/max t`, where `t` is the
+    vector's squared offset from the weighted mean along the top eigenvector of the weighted covariance, and the
+    maximum is over the vectors that still have weight. The result is the mean that had the least top eigenvalue.
+    """
+
+    def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
+        inner, (batch, m) = gram.numpy(), weights.shape
+        kept, best, least = np.ones((batch, m)), np.full((batch, m), 1 / m), np.full(batch, np.inf)
+        while len(rows := np.flatnonzero(kept.sum(1) > m - 2 * byzantine)) and m > 2 * byzantine:
+            shares = _distances.normalised(kept[rows])
+            value, t = _top_direction(inner[rows], shares)
+            better = value < least[rows]
+            best[rows[better]], least[rows[better]] = shares[better], value[better]
+            most = t.max(1, keepdims=True)
+            factors = 1 - np.divide(t, most, out=np.ones_like(t), where=most > 0)
+            kept[rows] *= np.where(factors > 1e-9, factors, 0)  # copies of the farthest go with it
+        return torch.from_numpy(best)
+
+    def min_vectors(self, byzantine: int) -> int:
+        return 2 * byzantine + 1
+
+
+def _top_direction(gram: Array, shares: Array) -> tuple[Array, Array]:
+    """The weighted covariance's top eigenvalue, and up to a factor the squared offsets along its eigenvector."""
+    inner = (shares[:, None] @ gram)[:, 0]
+    centred = gram - inner[:, None] - inner[:, :, None] + (shares * inner).sum(1)[:, None, None]
+    roots = np.sqrt(shares)
+    values, vectors = np.linalg.eigh(roots[:, :, None] * centred * roots[:, None])
+    offsets = (centred @ (roots * vectors[..., -1])[..., None])[..., 0] * (shares > 0)
+    return values[:, -1], np.square(offsets / np.maximum(np.abs(offsets).max(1, keepdims=True), 1e-300))

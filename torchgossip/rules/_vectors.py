@@ -84,6 +84,10 @@ class GramRule(VectorRule):
             weights, byzantine: as for `aggregate`.
         """
 
+    def rough(self) -> "GramRule":
+        """A cheaper rule that is weakest at the same messages. In training, attacks try theirs out on it."""
+        return self
+
     def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int, context: Context | None = None) -> Tensor:
         differences = vectors.double() - vectors[:, :1]
         gram = (differences @ differences.mT).cpu()

@@ -65,8 +65,9 @@ def _config_without_checkpoint(folder: Path) -> dict[str, Any] | None:
 
 def _with_horizon(config: dict[str, Any], stored: dict[str, Any] | None) -> dict[str, Any]:
     """A schedule keeps the horizon of the first launch, so that more rounds do not rewrite its past."""
-    schedule = config.get("schedule", {})
-    if schedule.get("horizon", 0) is not None:
-        return config
-    horizon = (stored or {}).get("schedule", {}).get("horizon", config["rounds"])
-    return config | {"schedule": schedule | {"horizon": horizon}}
+    has_schedule = config.get("rule", {}).get("_target_") == "torchgossip.rules.BALANCE"
+    for group in ("schedule", "rule") if has_schedule else ("schedule",):
+        if (settings := config.get(group, {})).get("horizon", 0) is None:
+            horizon = (stored or {}).get(group, {}).get("horizon", config["rounds"])
+            config = config | {group: settings | {"horizon": horizon}}
+    return config

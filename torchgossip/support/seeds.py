@@ -26,6 +26,10 @@ def seed_globals(seed: int, device: torch.device) -> None:
     """Seed every generator that a user's model or transform may draw from."""
     random.seed(seed)
     np.random.seed(seed % 2**32)
+    seed_torch(seed, device)
+
+
+def seed_torch(seed: int, device: torch.device) -> None:
     if device.type == "cpu":
         torch.default_generator.manual_seed(seed)  # torch.manual_seed is much slower
     else:

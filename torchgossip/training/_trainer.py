@@ -11,12 +11,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
+from torchgossip.attacks import Backdoor
 from torchgossip.averaging import Errors
 from torchgossip.data import inspection
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip import Gossip
 from torchgossip.support import checks, layout, seeds
 from torchgossip.training import _converting, _probing, _setup, _state
+from torchgossip.training._attackers import Workbench
 from torchgossip.training._criteria import Criterion, placed
 from torchgossip.training._evaluation import Evaluation, Metrics, evaluation, score
 from torchgossip.training._executor import MakeOptimizer, MakeScheduler, PerNode, Recipe, evaluating
@@ -24,7 +26,7 @@ from torchgossip.training._forward import Forward
 from torchgossip.training._phase import GossipPhase
 from torchgossip.training._survey import Survey
 from torchgossip.training._task import Task
-from torchgossip.training.batches import Loader, Reader
+from torchgossip.training.batches import Batch, Loader, Reader
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,7 @@ class Trainer:
             self._executor = _setup.make_executor(recipe, self._reader.prepare(raw), executor, stackable, self.nodes)
         self._recipe = replace(recipe, forward=replace(forward, half=half))  # the caller's autocast may not last
         self._loader = Loader(shards, self.nodes, batch_size, seed, self._reader)
-        self._phase = GossipPhase(gossip_steps, self._ranks)
+        self._phase = GossipPhase(gossip_steps, self._ranks, Workbench(self._recipe, shards, self._reader, batch_size))
 
     @property
     def parameters(self) -> Tensor:
@@ -179,6 +181,7 @@ class Trainer:
         x, executor = self.parameters, self._executor
         learning_rate = float(executor.optimizers[0].param_groups[0].get("lr") or 0)
         steps = range(self.round * self._local_steps, (self.round + 1) * self._local_steps)
+        self._phase.before_local_steps(self.gossip, x, executor.optimizers[0])
         with (
             seeds.borrowed_globals(x.device),
             torch.enable_grad(),
@@ -187,7 +190,7 @@ class Trainer:
             loss = torch.stack([executor.step(self._loader, step, forward) for step in steps]).double().mean(0).sum()
         for scheduler in executor.schedulers:
             scheduler.step()
-        phase, errors = self._phase.run(self.gossip, x, measure)
+        phase, errors = self._phase.run(self.gossip, x, steps[-1], measure)
         broken = not x.sum().isfinite() and not x.isfinite().all()
         tally = torch.tensor([float(loss), broken, *errors], dtype=torch.float64, device="cpu")
         total_loss, broken_ranks, *sums = self._ranks.sum(tally).tolist()
@@ -201,31 +204,43 @@ class Trainer:
 
     def evaluate(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
         """Score every node's model on the whole dataset."""
+        return self._evaluate_nodes(self._batches(dataset, batch_size), self._metrics)
+
+    def backdoor_success(self, dataset: Dataset[Any], batch_size: int = 512) -> Tensor:
+        """`[n]`, under a `Backdoor` attack: the share of triggered samples from other classes that get its target."""
+        if not isinstance(attack := self.gossip.attack, Backdoor):
+            raise ValueError("There is no trigger to test. Give the Gossip a tg.attacks.Backdoor.")
+        return self._evaluate_nodes(self._phase.triggered(self._batches(dataset, batch_size), attack), {}).accuracy
+
+    def _batches(self, dataset: Dataset[Any], batch_size: int) -> Iterable[Batch]:
+        return self._reader.in_order(dataset, checks.count("batch_size", batch_size, 1), self._recipe.seed)
+
+    def _evaluate_nodes(self, batches: Iterable[Batch], metrics: Metrics) -> Evaluation:
         executor = self._executor
         states = self._local_states() if layout.local_state(executor.modules()[0]) else []
         try:
-            scores = self._score(executor.modules(), executor.outputs, len(self.nodes), dataset, batch_size)
+            scores = self._score(executor.modules(), executor.outputs, len(self.nodes), batches, metrics)
         finally:
             for row, state in enumerate(states):  # a model may update its buffers in evaluation mode too
                 executor.load_local_state(row, state)
-        return evaluation(self._ranks.join(scores, self._count, dim=0), self._metrics)
+        return evaluation(self._ranks.join(scores, self._count, dim=0), metrics)
 
     def evaluate_mean_model(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
         model = self.mean_model()
-        scores = self._score([model], lambda inputs, forward: [forward(model, inputs)], 1, dataset, batch_size)
+        batches = self._batches(dataset, batch_size)
+        scores = self._score([model], lambda inputs, forward: [forward(model, inputs)], 1, batches, self._metrics)
         return evaluation(scores[0], self._metrics)
 
     def _score(
-        self, modules: list[nn.Module], outputs: Any, models: int, data: Dataset[Any], batch_size: int
+        self, modules: list[nn.Module], outputs: Any, models: int, batches: Iterable[Batch], metrics: Metrics
     ) -> Tensor:
         recipe = self._recipe
-        batches = self._reader.in_order(data, checks.count("batch_size", batch_size, 1), recipe.seed)
         with (
             seeds.seeded(recipe.seed, self.parameters.device),
             evaluating(modules),
             replace(recipe.forward, half=None).taking_over_autocast() as forward,
         ):
-            return score(partial(outputs, forward=forward), batches, recipe, self._metrics, models)
+            return score(partial(outputs, forward=forward), batches, recipe, metrics, models)
 
     def node_model(self, node: int) -> nn.Module:
         """An independent copy of one node's model."""

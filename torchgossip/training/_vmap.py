@@ -14,6 +14,7 @@ from torchgossip.support import layout, seeds
 from torchgossip.training._converting import by_parameter, by_slot
 from torchgossip.training._executor import Executor, PerNode, Recipe
 from torchgossip.training._forward import Forward, compiled
+from torchgossip.training._linear import prefer_weight_first
 from torchgossip.training.batches import Batch, Loader
 
 # On stacked parameters, these equal one optimizer per node. A subclass may not.
@@ -31,6 +32,7 @@ class VmapExecutor(Executor):
 
     def __init__(self, recipe: Recipe, x: Tensor, nodes: range) -> None:
         self._model = layout.clone_sharing_frozen(recipe.model)
+        prefer_weight_first(self._model)
         views = layout.views(x, layout.layout_of(self._model))
         originals = layout.trainable(self._model)
         self._parameters: dict[str, Tensor] = {name: nn.Parameter(views[name].data) for name in originals}

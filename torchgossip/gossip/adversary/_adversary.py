@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgossip.attacks import Attack, View, is_columnwise, is_steady
 from torchgossip.gossip.adversary._asking import DirectionCollector
 from torchgossip.gossip.adversary._scaling import Scaling, strongest_norms
+from torchgossip.gossip.directions import SELF
 from torchgossip.gossip.host import Host
 from torchgossip.gossip.kernels import Visitor
 from torchgossip.gossip.measuring import FARTHEST, Measurement
@@ -51,10 +52,10 @@ class Adversary:
         direction = self._collector.direction(
             seen, error, fold=isinstance(mixer, GainMixer) and attack.around == "self"
         )
-        offsets, centred = Scaling(attack, mixer, direction, self._last_search(mixer)).choose()
+        offsets, centres = Scaling(attack, mixer, direction, self._last_search(mixer)).choose()
         offsets = offsets.where(direction.lengths > 0, 0)
         offsets = offsets.where((offsets < FARTHEST) & direction.lengths.isfinite(), math.inf)
-        return Crafted(direction, offsets, centred & (direction.lengths > 0))
+        return Crafted(direction, offsets, centres.where(direction.lengths > 0, SELF))
 
     def _last_search(self, mixer: Mixer) -> dict[str, Tensor] | None:
         """Around the node, a rule that is handed the vectors gets the full search: users' figures rest on it."""

@@ -14,7 +14,8 @@ from torchgossip.rules import JUST_BELOW, Edges
 Push = Callable[[Tensor], Tensor]  # from offsets [candidates, nodes] to the pushes that they achieve
 
 _ZOOMS = 6
-_LADDER = (0.4, 0.8, 0.93, 1.0, 1.07, 1.25, 2.5)  # multiples of the last answer
+_OF_LAST = (0.8, 0.94, 1.02, 1.12, 2.0)
+_OF_HONEST = (0.03, 0.3, 0.7, 3.0)  # where all around the last answer is rejected, nothing there shows the way
 
 
 def honest_range(edges: Edges) -> tuple[Tensor, Tensor]:
@@ -39,9 +40,9 @@ def search(push: Push, near: Tensor, far: Tensor, huge: float) -> tuple[Tensor, 
     return zoom(push, offsets, push(offsets), _ZOOMS, points=6)
 
 
-def ladder(last: Tensor) -> Tensor:
-    """`[candidates, nodes]`, the grid to try when the best offset is known to lie near `last`."""
-    return torch.tensor(_LADDER, dtype=torch.float64)[:, None] * last
+def ladder(last: Tensor, honest: Tensor) -> Tensor:
+    """`[candidates, nodes]`, a short grid from the last best offset and a typical honest norm."""
+    return torch.cat([last.new_tensor(_OF_LAST).outer(last), last.new_tensor(_OF_HONEST).outer(honest)])
 
 
 def zoom(push: Push, offsets: Tensor, pushes: Tensor, times: int, points: int) -> tuple[Tensor, Tensor]:

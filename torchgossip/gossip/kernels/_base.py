@@ -1,7 +1,7 @@
 """What the dense and the sparse kernel share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -23,6 +23,13 @@ class Geometry(NamedTuple):
     origin: int = 0  # the row that they shift by
     gram: Tensor | None = None  # [n, n], of x − x[0]
     gram_error: float = 0.0  # the rounding unit that it was computed with
+    blocks: list[tuple[slice, Tensor]] | None = None  # of a small X: x − x[0], each with a spare row
+
+    def shifted(self, x: Tensor, spare_rows: int = 0) -> Iterable[tuple[slice, Tensor]]:
+        """`shifted_blocks`, or those that the first pass kept."""
+        if self.blocks is None or self.origin != 0 or self.dtype != x.dtype:
+            return shifted_blocks(x, self.origin, self.dtype, spare_rows)
+        return [(columns, block[: len(x) + spare_rows]) for columns, block in self.blocks]
 
 
 class Push(NamedTuple):
@@ -62,7 +69,7 @@ class Kernel(ABC):
     def mix(self, x: Tensor, geometry: Geometry, coefficients: Tensor, push: Push | None, out: Tensor) -> None:
         """Second pass: `out_i = x_i + Σ_j coefficients[ij]·(x_j − x_i)`, plus the push. `out` may be `x`."""
         operator = self._operator(coefficients, x.device, geometry.dtype)
-        for columns, shifted in shifted_blocks(x, geometry.origin, geometry.dtype):
+        for columns, shifted in geometry.shifted(x):
             self._add_product(x[:, columns], operator, shifted, out[:, columns])
             if push is not None:
                 out[:, columns].addcmul_(push.multiples, push.values[:, columns])
@@ -81,7 +88,7 @@ class Kernel(ABC):
     def alignments(self, x: Tensor, geometry: Geometry, directions: Tensor, ranks: Ranks) -> Tensor:
         """`⟨a_i, x_j − x_i⟩` for each directed edge. `directions` is `[n, d]` or `[1, d]`."""
         total = x.new_zeros(len(self.senders), dtype=torch.float64)
-        for columns, shifted in shifted_blocks(x, geometry.origin, geometry.dtype):
+        for columns, shifted in geometry.shifted(x):
             total += self._edge_products(directions[:, columns].to(shifted.dtype), shifted)
         return ranks.sum(total).cpu()
 

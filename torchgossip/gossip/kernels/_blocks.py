@@ -22,12 +22,17 @@ def column_blocks(columns: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + width, columns)) for start in range(0, max(1, columns), width))
 
 
-def shifted_blocks(x: Tensor, origin: int, dtype: torch.dtype, spare_rows: int = 0) -> Iterator[tuple[slice, Tensor]]:
-    """Blocks of `x − x[origin]`, all in the same buffer. Spare rows below them are the caller's to fill."""
+def shifted_blocks(
+    x: Tensor, origin: int, dtype: torch.dtype, spare_rows: int = 0, keep: bool = False
+) -> Iterator[tuple[slice, Tensor]]:
+    """Blocks of `x − x[origin]`, all in one buffer unless the caller wants to `keep` them.
+
+    Spare rows below them are the caller's to fill.
+    """
     buffer, rows = None, len(x) + spare_rows
     for columns in column_blocks(x.shape[1], max(128, 2 * block_elements(x) // len(x))):
         block = x[:, columns]
-        buffer = block.new_empty(rows * block.shape[1], dtype=dtype) if buffer is None else buffer
+        buffer = block.new_empty(rows * block.shape[1], dtype=dtype) if buffer is None or keep else buffer
         whole = buffer[: rows * block.shape[1]].view(rows, block.shape[1])
         shifted = whole[: len(x)] if spare_rows else whole
         if dtype == x.dtype:

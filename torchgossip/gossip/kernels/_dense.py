@@ -1,6 +1,7 @@
 """The kernel for small or well-connected graphs."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -34,23 +35,26 @@ class DenseKernel(Kernel):
     def measure(self, x: Tensor, ranks: Ranks, visit: Visitor | None) -> Geometry:
         # ‖a‖² + ‖b‖² − 2⟨a, b⟩ cancels for rows that are close to each other but far from row 0.
         # Many such pairs are worth a second Gram matrix in float64, and the rest are subtracted directly.
-        dtype = x.dtype
-        gram, squared, doubtful = self._gram(x, ranks, dtype, visit)
+        dtype, keep = x.dtype, x.numel() <= 4 * block_elements(x) and x.is_cpu
+        blocks: Iterable[tuple[slice, Tensor]] = shifted_blocks(x, 0, dtype, spare_rows=1, keep=keep)
+        kept = list(blocks) if keep else None
+        gram, squared, doubtful = self._gram(x, kept or blocks, ranks, visit)
         if len(doubtful) > len(x) // 2 and dtype != torch.float64:
             dtype = torch.float64
-            gram, squared, doubtful = self._gram(x, ranks, dtype, None)
+            gram, squared, doubtful = self._gram(x, shifted_blocks(x, 0, dtype), ranks, None)
         if len(doubtful):
             exact, pairs = x.new_zeros(len(doubtful), dtype=torch.float64), self.pairs[doubtful].to(x.device)
             for columns in column_blocks(x.shape[1], block_elements(x) // len(x)):
                 add_squared_distances(exact, x[:, columns], pairs)
             squared[doubtful] = ranks.sum(exact).cpu()
-        return self._geometry(x, squared)._replace(gram=gram, gram_error=torch.finfo(dtype).eps)
+        return self._geometry(x, squared)._replace(gram=gram, gram_error=torch.finfo(dtype).eps, blocks=kept)
 
     def _gram(
-        self, x: Tensor, ranks: Ranks, dtype: torch.dtype, visit: Visitor | None
+        self, x: Tensor, blocks: Iterable[tuple[slice, Tensor]], ranks: Ranks, visit: Visitor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         gram = x.new_zeros(len(x), len(x), dtype=torch.float64)
-        for columns, shifted in shifted_blocks(x, 0, dtype):
+        for columns, shifted in blocks:
+            shifted, dtype = shifted[: len(x)], shifted.dtype
             gram += _inner_products(shifted)
             if visit is not None:
                 visit(x, columns, shifted)
@@ -66,7 +70,7 @@ class DenseKernel(Kernel):
             return super().mix(x, geometry, coefficients, push, out)
         # A direction that all rows share joins the product as one more row, which saves a pass.
         operator = torch.cat([self._operator(coefficients, x.device, geometry.dtype), push.multiples], 1)
-        for columns, shifted in shifted_blocks(x, geometry.origin, geometry.dtype, spare_rows=1):
+        for columns, shifted in geometry.shifted(x, spare_rows=1):
             shifted[-1:] = push.values[:, columns]
             self._add_product(x[:, columns], operator, shifted, out[:, columns])
 

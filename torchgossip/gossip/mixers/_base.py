@@ -14,7 +14,7 @@ from torchgossip.gossip.messages import Messages
 from torchgossip.network import Network
 from torchgossip.rules import Edges, Rule, VectorRule
 
-# From offsets and whether they are centred, both [candidates, nodes], to how far they push along the direction.
+# From offsets and their centres, both [candidates, nodes], to how far they push along the direction.
 Probe = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -90,8 +90,8 @@ class Mixer(ABC):
         """Ask the rule."""
 
     @abstractmethod
-    def probes(self, direction: Direction) -> Iterator[tuple[Tensor, Probe]]:
-        """Groups of attacked nodes, each with a way for the adversary to try messages on them."""
+    def probes(self, direction: Direction, rough: bool = False) -> Iterator[tuple[Tensor, Probe]]:
+        """Groups of attacked nodes, each with a way to try messages on them. With `rough`, approximately."""
 
 
 def mean_push(seen: Measurement, coefficients: Tensor, edges: Edges) -> float:

@@ -16,10 +16,14 @@ Fetch = Callable[[Tensor, Tensor], Tensor]  # from neighbourhoods [k] and places
 
 
 class Contexts:
-    """One batch's, for one round. The honest vectors' losses are kept between the trials of a search."""
+    """One batch's, for one round. The honest vectors' losses are kept between the trials of a search.
 
-    def __init__(self, seen: Measurement, batch: Batch) -> None:
-        self._seen, self._batch = seen, batch
+    Args:
+        alike: all Byzantine neighbours of a node send the same.
+    """
+
+    def __init__(self, seen: Measurement, batch: Batch, alike: bool = False) -> None:
+        self._seen, self._batch, self._alike = seen, batch, alike
         self._honest_losses = torch.full((len(batch.senders), batch.honest), math.nan, dtype=torch.float64)
 
     def make(self, fetch: Fetch, candidates: int = 1, trial: bool = False) -> Context:
@@ -53,7 +57,12 @@ class Contexts:
         losses = torch.full(wanted.shape, math.inf, dtype=torch.float64)
         losses[..., :honest] = known
         byzantine = wanted & (torch.arange(wanted.shape[2]) >= honest)
-        losses[byzantine] = self._evaluate(fetch, byzantine.flatten(0, 1))
+        if self._alike and byzantine.any():
+            first = byzantine.any(2, keepdim=True) & (torch.arange(wanted.shape[2]) == honest)
+            losses[first] = self._evaluate(fetch, first.flatten(0, 1))
+            losses[..., honest:] = losses[..., honest, None].clone()
+        else:
+            losses[byzantine] = self._evaluate(fetch, byzantine.flatten(0, 1))
         return losses.where(wanted, math.inf).flatten(0, 1)
 
     def _evaluate(self, fetch: Fetch, mask: Tensor) -> Tensor:

@@ -38,9 +38,9 @@ class GainMixer(Mixer):
         lengths = edges.norms if along is None else edges.at_receiver(along)
         return edges.sum((gains * edges.weights * lengths).where(~edges.honest, 0))
 
-    def probes(self, direction: Direction) -> Iterator[tuple[Tensor, Probe]]:
-        def probe(offsets: Tensor, centred: Tensor) -> Tensor:
-            candidates = zip(*direction.reach(offsets, centred), strict=True)
+    def probes(self, direction: Direction, rough: bool = False) -> Iterator[tuple[Tensor, Probe]]:
+        def probe(offsets: Tensor, centres: Tensor) -> Tensor:
+            candidates = zip(*direction.reach(offsets, centres), strict=True)
             return torch.stack([self.pushes(direction.seen, norms, along) for along, norms in candidates])
 
         yield torch.arange(len(direction.lengths)), probe

@@ -5,7 +5,7 @@ the attack's search then work on small matrices, and the second pass mixes as us
 """
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 import torch.nn.functional as F
@@ -39,24 +39,24 @@ class GramMixer(VectorMixer):
             return super().weigh(seen, messages)
         edges = seen.edges_with(messages.norms(seen))
         direction, offsets = None, torch.zeros(len(seen.x), dtype=torch.float64)
-        centred = offsets.bool()
+        centres = offsets.long()
         if isinstance(messages, Crafted):
-            direction, offsets, centred = messages.direction, messages.offsets, messages.centred
+            direction, offsets, centres = messages.direction, messages.offsets, messages.centres
         coefficients = torch.zeros_like(edges.norms)
         for group in self._neighbourhoods.of(edges):
             for batch in group.split(_GRAM_ELEMENTS // group.size**2):
                 grams = _Grams(seen, batch, self._squared_distances(seen, batch), direction)
-                shares = grams.shares(self.rule, offsets[None, batch.nodes], centred[None, batch.nodes])
+                shares = grams.shares(self.rule, offsets[None, batch.nodes], centres[None, batch.nodes])
                 coefficients[batch.edges] = shares[0, :, 1:]
         stats = RoundStats(byzantine_push=mean_push(seen, coefficients, edges))
         return Coefficients(seen, stats, coefficients, messages)
 
-    def probes(self, direction: Direction) -> Iterator[tuple[Tensor, Probe]]:
-        seen = direction.seen
+    def probes(self, direction: Direction, rough: bool = False) -> Iterator[tuple[Tensor, Probe]]:
+        seen, rule = direction.seen, self.rule.rough() if rough else self.rule
         for group in self._neighbourhoods.of(seen.edges):
             for batch in group.split(_GRAM_ELEMENTS // group.size**2 // 32) if group.byzantine else ():
                 grams = _Grams(seen, batch, self._squared_distances(seen, batch), direction)
-                yield batch.nodes, partial(grams.pushes, self.rule)
+                yield batch.nodes, partial(grams.pushes, rule)
 
     def _squared_distances(self, seen: Measurement, batch: Batch) -> Tensor:
         """`[batch, honest, honest]`."""
@@ -73,36 +73,36 @@ class _Grams:
 
     def __init__(self, seen: Measurement, batch: Batch, squared: Tensor, direction: Direction | None) -> None:
         self._seen, self._batch, self._direction = seen, batch, direction
-        self._contexts = Contexts(seen, batch)
+        self._contexts = Contexts(seen, batch, alike=True)
         self._honest = (squared[:, :1] + squared[:, :, :1] - squared) / 2
         self._along = squared.new_zeros(batch.rows.shape)
+        self._edges = seen.edges.index[batch.edges[:, : batch.honest - 1]]
         if direction is not None:
-            self._along = F.pad(direction.along[seen.edges.index[batch.edges[:, : batch.honest - 1]]], (1, 0))
+            self._along = F.pad(direction.along[self._edges], (1, 0))
 
-    def shares(self, rule: GramRule, offsets: Tensor, centred: Tensor, trial: bool = False) -> Tensor:
+    def shares(self, rule: GramRule, offsets: Tensor, centres: Tensor, trial: bool = False) -> Tensor:
         """`[candidates, batch, m]`, the rule's coefficients."""
         batch, context = self._batch, None
         if rule.needs_context:
-            fetch = partial(self._vectors, offsets.flatten(), centred.flatten())
+            fetch = partial(self._vectors, offsets.flatten(), centres.flatten())
             context = self._contexts.make(fetch, len(offsets), trial)
-        gram, weights = self._gram(offsets, centred).flatten(0, 1), batch.weights.repeat(len(offsets), 1)
+        gram, weights = self._gram(offsets, centres).flatten(0, 1), batch.weights.repeat(len(offsets), 1)
         return checked_coefficients(rule, gram, weights, batch.assumed, context).unflatten(0, offsets.shape)
 
-    def pushes(self, rule: GramRule, offsets: Tensor, centred: Tensor) -> Tensor:
+    def pushes(self, rule: GramRule, offsets: Tensor, centres: Tensor) -> Tensor:
         """`[candidates, batch]`, how far the rule's result lies from the node along the direction."""
         honest, most = self._batch.honest, max(1, _GRAM_ELEMENTS // self._batch.senders.numel() // self._batch.size)
-        parts = zip(offsets.split(most), centred.split(most), strict=True)
+        parts = zip(offsets.split(most), centres.split(most), strict=True)
         shares = torch.cat([self.shares(rule, *part, trial=True) for part in parts])
-        along = offsets + centred * self._along.mean(1)
+        along = offsets + self._to_centres(centres)[1] if centres.any() else offsets
         return (shares[..., :honest] * self._along).sum(2) + shares[..., honest:].sum(2) * along
 
-    def _gram(self, offsets: Tensor, centred: Tensor) -> Tensor:
+    def _gram(self, offsets: Tensor, centres: Tensor) -> Tensor:
         honest, size = self._batch.honest, self._batch.size
         cross, squared = offsets[..., None] * self._along, offsets.square()
-        if centred.any():
-            to_mean = self._honest.mean(2)
-            cross = cross + centred[..., None] * to_mean
-            squared = squared + centred * (to_mean.mean(1) + 2 * offsets * self._along.mean(1))
+        if centres.any():
+            inner, along, length = self._to_centres(centres)
+            cross, squared = cross + inner, squared + 2 * offsets * along + length
         gram = offsets.new_empty(*offsets.shape, size, size)
         gram[..., :honest, :honest] = self._honest
         gram[..., :honest, honest:] = cross[..., None]
@@ -110,22 +110,27 @@ class _Grams:
         gram[..., honest:, honest:] = squared[..., None, None]
         return gram
 
-    def _vectors(self, offsets: Tensor, centred: Tensor, row: Tensor, place: Tensor) -> Tensor:
+    def _to_centres(self, centres: Tensor) -> list[Tensor]:
+        """For the way `o` from the node to each centre: `⟨o, x_j − x_i⟩`, `⟨o, u⟩` and `‖o‖²`."""
+        return [table[centres, torch.arange(centres.shape[1])] for table in self._centre_tables]
+
+    @cached_property
+    def _centre_tables(self) -> tuple[Tensor, ...]:
+        assert self._direction is not None
+        weights = F.pad(self._direction.centre_weights[:, self._edges], (1, 0))
+        inner = (weights.transpose(0, 1) @ self._honest).transpose(0, 1)
+        return inner, (weights * self._along).sum(2), (weights * inner).sum(2)
+
+    def _vectors(self, offsets: Tensor, centres: Tensor, row: Tensor, place: Tensor) -> Tensor:
         """Whole vectors, for a rule that asks for their losses. Either all are honest, or none."""
         seen, batch, direction = self._seen, self._batch, self._direction
-        rows = batch.rows[row % len(batch.rows)]
+        senders = batch.senders[row % len(batch.senders)]
         if int(place[0]) < batch.honest:
-            return seen.host.join(seen.x[rows.gather(1, place[:, None])[:, 0]])
-        nodes = rows[:, 0]
-        vectors = seen.x[nodes]
-        if direction is not None and direction.values is not None:
-            if centred[row].any():
-                means = torch.zeros(len(rows), len(seen.x)).double().scatter_(1, rows, 1 / batch.honest)
-                vectors = torch.where(centred[row, None].to(vectors.device), means.to(vectors) @ seen.x, vectors)
-            multiples = offsets[row] * direction.per_unit((direction.lengths > 0).double())[nodes]
-            values = direction.values if len(direction.values) == 1 else direction.values[nodes]
-            vectors.addcmul_(multiples[:, None].to(vectors), values)
-        return seen.host.join(vectors)
+            return seen.host.join(seen.x[senders.gather(1, place[:, None])[:, 0]])
+        if direction is None:
+            return seen.host.join(seen.x[senders[:, 0]])
+        points = direction.centre_points(senders[:, 0], centres[row])
+        return seen.host.join(points.add_(direction.steps(senders[:, 0], offsets[row])))
 
 
 def _neighbourhood_pairs(network: Network) -> Tensor:

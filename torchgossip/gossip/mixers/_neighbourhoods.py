@@ -50,7 +50,7 @@ class Batch(NamedTuple):
         torch.index_select(x, 0, self.rows.T.flatten().to(x.device), out=vectors[:honest].flatten(0, 1))
         if self.byzantine:
             edges = self.edges[:, honest - 1 :].T - seen.honest
-            vectors[honest:] = messages.vectors(vectors[:honest], self.nodes, edges, columns)
+            vectors[honest:] = messages.vectors(seen, self.nodes, edges, columns)
         return vectors.transpose(0, 1)
 
 

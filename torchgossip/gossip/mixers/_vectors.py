@@ -1,7 +1,6 @@
 """For a rule that is handed the vectors, a bounded batch at a time."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +8,7 @@ from torch import Tensor
 from torchgossip.gossip.directions import Direction
 from torchgossip.gossip.kernels import block_elements, column_blocks
 from torchgossip.gossip.measuring import Measurement
-from torchgossip.gossip.messages import Crafted, Messages, mean_of
+from torchgossip.gossip.messages import Messages
 from torchgossip.gossip.mixers._base import Aggregates, Mixer, Probe, RoundStats, Weighing
 from torchgossip.gossip.mixers._contexts import Contexts
 from torchgossip.gossip.mixers._neighbourhoods import Batch, Neighbourhoods
@@ -42,25 +41,23 @@ class VectorMixer(Mixer):
             for columns in column_blocks(seen.x.shape[1], width):
                 result[batch.nodes, columns] = self._aggregate(batch.vectors(seen, messages, columns), batch)
 
-    def probes(self, direction: Direction) -> Iterator[tuple[Tensor, Probe]]:
+    def probes(self, direction: Direction, rough: bool = False) -> Iterator[tuple[Tensor, Probe]]:
         seen = direction.seen
-        unit = Crafted(direction, (direction.lengths > 0).double(), torch.tensor(False))
         for group in self._neighbourhoods.of(seen.edges):
             for batch in _that_fit(seen, group, seen.host.width) if group.byzantine else ():
-                vectors = seen.host.join(batch.vectors(seen, Messages()))
-                units = seen.host.join(unit.pushes(batch.nodes, slice(None)))
-                yield batch.nodes, partial(self._probe, batch, Contexts(seen, batch), vectors, units)
+                yield batch.nodes, self._probe(direction, batch)
 
-    def _probe(
-        self, batch: Batch, contexts: Contexts, vectors: Tensor, units: Tensor, offsets: Tensor, centred: Tensor
-    ) -> Tensor:
-        pushes, own = [], vectors[:, 0]
-        mean = mean_of(vectors[:, : batch.honest].transpose(0, 1)) if centred.any() else own
-        for lengths, from_mean in zip(offsets, centred, strict=True):
-            centres = torch.where(from_mean[:, None].to(own.device), mean, own) if from_mean.any() else own
-            vectors[:, batch.honest :] = (centres + lengths[:, None].to(own) * units)[:, None]
-            pushes.append(((self._aggregate(vectors, batch, contexts, trial=True) - own) * units).sum(1))
-        return torch.stack(pushes).double().cpu()
+    def _probe(self, direction: Direction, batch: Batch) -> Probe:
+        seen, nodes = direction.seen, batch.nodes
+        vectors, contexts = seen.host.join(batch.vectors(seen, Messages())), Contexts(seen, batch)
+        own, units = vectors[:, 0], seen.host.join(direction.steps(nodes, torch.ones(len(nodes)).double()))
+
+        def push(offsets: Tensor, centres: Tensor) -> Tensor:
+            points = seen.host.join(direction.centre_points(nodes, centres)) if centres.any() else own
+            vectors[:, batch.honest :] = (points + offsets[:, None].to(own) * units)[:, None]
+            return ((self._aggregate(vectors, batch, contexts, trial=True) - own) * units).sum(1)
+
+        return lambda offsets, centres: torch.stack([*map(push, offsets, centres)]).double().cpu()
 
     def _aggregate(
         self, vectors: Tensor, batch: Batch, contexts: Contexts | None = None, trial: bool = False

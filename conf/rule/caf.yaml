@@ -1,0 +1,2 @@
+_target_: torchgossip.rules.CAF
+assumed_byzantine: null  # the true counts

@@ -1,0 +1,2 @@
+_target_: torchgossip.rules.MultiKrum
+assumed_byzantine: null  # the true counts
