@@ -26,7 +26,11 @@ def _describe(name, value):
     else:
         parameters = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
         yield name + re.sub(r" at 0x\w+", "", str(inspect.Signature(parameters)))
-        for member in sorted(vars(value)) if inspect.isclass(value) else ():
+        # `Rule` also stands for the private base of all rules.
+        members = (
+            {*vars(value), *(vars(value.__base__) if value is tg.rules.Rule else ())} if inspect.isclass(value) else ()
+        )
+        for member in sorted(members):
             if not member.startswith("_") and (member != "strongest_norms" or value is tg.rules.Rule):
                 yield from _describe(f"{name}.{member}", getattr(value, member))
 

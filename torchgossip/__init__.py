@@ -1,6 +1,7 @@
 """Byzantine-robust decentralized training in PyTorch."""
 
 from torchgossip import attacks, data, dual, losses, models, partitions, peers, rules, schedules, topologies
+from torchgossip.auditing import AuditResult, Finding, audit
 from torchgossip.averaging import AverageResult, average
 from torchgossip.distributed.ranks import RankLostError
 from torchgossip.gossip import Gossip, RoundStats
@@ -12,8 +13,10 @@ from torchgossip.training import Evaluation, RoundRecord, Trainer
 __version__ = "0.1.0"
 
 __all__ = [
+    "AuditResult",
     "AverageResult",
     "Evaluation",
+    "Finding",
     "Gossip",
     "Network",
     "Peer",
@@ -23,6 +26,7 @@ __all__ = [
     "Run",
     "Trainer",
     "attacks",
+    "audit",
     "average",
     "data",
     "dual",

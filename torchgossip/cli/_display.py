@@ -5,7 +5,7 @@ import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +93,27 @@ class Display:
         finally:
             if live:
                 bar.stop()
+
+    @contextmanager
+    def counting(self, noun: str, total: int) -> Iterator[Callable[[int], None]]:
+        """Yields a function to call with how many are done. It shows that, and the time left."""
+        bar = progress.Progress(progress.BarColumn(), "{task.description}", console=self._console, transient=True)
+        task, times = bar.add_task(f"{noun} 0/{total}", total=total), [(time.monotonic(), 0)]
+        said = times[0][0]
+
+        def update(done: int) -> None:
+            nonlocal said
+            times.append((now := time.monotonic(), done))
+            then, before = times[max(0, len(times) - 25)]  # lately, as what an earlier launch did takes no time
+            left = round((now - then) / max(1, done - before) * (total - done))
+            text = f"{noun} {done}/{total}, about {left // 60}:{left % 60:02} left"
+            bar.update(task, completed=done, description=text)
+            if not self._console.is_terminal and (now - said > _LOG_SECONDS or len(times) == 5):
+                self.say(text)
+                said = now
+
+        with bar if self._console.is_terminal else nullcontext():
+            yield update
 
     def closing(self, summary: Mapping[str, Any], folder: Path, earlier: bool = False) -> None:
         status, where = summary["status"], _process.shown(folder)

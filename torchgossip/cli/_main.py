@@ -15,7 +15,7 @@ import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from torchgossip import __version__
 from torchgossip.cli import _config, _display, _errors, _peer_config, _plugins, _process, _sweeps, _workers
@@ -23,6 +23,7 @@ from torchgossip.support import checks
 
 _COMMANDS = {
     "train": "decentralized training under attack",
+    "audit": "the worst case of each rule, under a set of adaptive attacks",
     "average": "the average consensus problem",
     "inspect": "what a topology can withstand, before any training",
     "report": "one page that compares the runs of a sweep: torchgossip report DIR",
@@ -49,7 +50,7 @@ def main(arguments: list[str] | None = None) -> None:
     traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
         with _short_messages(traceback):
-            if checks.choice("The command", command, tuple(_COMMANDS)) in ("report", "key", "roster"):
+            if checks.choice("The command", command, tuple(_COMMANDS)) in ("audit", "report", "key", "roster"):
                 _process.load(f"torchgossip.cli._{command}").run(rest)
             else:
                 _launch(command, rest, traceback)
@@ -95,6 +96,19 @@ def _run_hydra(command: str, job: Callable[[DictConfig], None], overrides: list[
     finally:
         sys.argv = argv
         os.environ["HYDRA_FULL_ERROR"] = full_error
+
+
+def compose(command: str, overrides: list[str]) -> _config.Config:
+    """The config that one run would have. The current folder becomes importable, as in a run."""
+    if os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())
+    with hydra.initialize_config_dir(str(resources.files("torchgossip.conf")), **_BEHAVIOUR):
+        composed = hydra.compose(command, overrides, return_hydra_config=True)
+    if composed.hydra.mode == RunMode.MULTIRUN:
+        raise ValueError("This experiment is a sweep, and one setting is needed. Run it with train, or choose another.")
+    HydraConfig.instance().set_config(composed)
+    settings = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+    return _config.plain(command, settings, composed.hydra)
 
 
 def _job(command: str, traceback: bool, composed: DictConfig) -> None:

@@ -30,6 +30,7 @@ def run(arguments: list[str]) -> None:
         overall = {rule: group.overall(rule) for rule in group.rules}
         texts = {rule: "–" if value is None else group.measure.text(value) for rule, value in overall.items()}
         display.table({rule: text + " (incomplete)" * bool(group.missing(rule)) for rule, text in texts.items()})
+        display.say(group.basis)
     if unfinished := sum(not result.has_ended for result in results):
         display.say(f"{unfinished} of {len(results)} runs are unfinished, and left out.")
     display.say(f"Open {folder / sweep_page.PAGE}. The figures and {sweep_page.TABLE} are beside it.")

@@ -27,6 +27,7 @@ class Result:
     seed: int
     settings: dict[str, Any]
     summary: dict[str, Any]
+    held: bool = False  # at a relative scale, as an audit does with each rule's own worst attack
 
     @property
     def status(self) -> str:
@@ -62,6 +63,7 @@ def collect(folder: Path) -> list[Result]:
             seed=config["seed"],
             settings=_other_settings(config),
             summary=run_folder.read_summary(path) or {},
+            held=config["attack"].get("relative") is True,
         )
         for path, config in found.items()
     ]

@@ -13,6 +13,7 @@ Count = int | tuple[int, ...]
 
 BASELINES = ("Isolated", "Oracle")  # the first never communicates, and the second knows who is Byzantine
 
+_ENOUGH_ATTACKS = 7  # the kinds that an audit of a regression has
 _TITLES = {"accuracy_mean": "Mean test accuracy", "test_loss_mean": "Mean test loss", "relative_mse": "Relative MSE"}
 
 
@@ -97,9 +98,22 @@ class Comparison:
 
     def missing(self, rule: str) -> list[tuple[str, Count]]:
         """Attacks that other rules have faced. Without them, this one may look better than it is."""
-        wanted = [(attack, count) for count in self.attacked_counts for attack in self._threats(count)]
+        held = {result.attack for result in self.results if result.held}
+        common = {count: [a for a in self._threats(count) if a not in held] for count in self.attacked_counts}
+        wanted = [(attack, count) for count, attacks in common.items() for attack in attacks or self._threats(count)]
         lacking = [(attack, count) for attack, count in wanted if (rule, attack, count) not in self.cells]
         return [] if rule in BASELINES else lacking
+
+    @property
+    def basis(self) -> str:
+        """How many attacks the ranking rests on. Settings of one attack count as one."""
+        kinds = {result.attack.partition("(")[0] for result in self.results} - {NO_ATTACK}
+        text = f"The ranking rests on {len(kinds) or 'no'} kind{'s' * (len(kinds) != 1)} of attack"
+        if len(kinds) >= _ENOUGH_ATTACKS:
+            return f"{text}. It is the worst found, and no guarantee."
+        return (
+            f"{text}, which is few: another may reverse it. `torchgossip audit` tries a whole adaptive set in training."
+        )
 
     def attack_free(self, rule: str) -> Cell | None:
         """With no Byzantine neighbour, or else with the fewest that do not attack."""

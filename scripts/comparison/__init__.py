@@ -1,0 +1,1 @@
+"""The audits behind docs/choosing-a-rule.md."""

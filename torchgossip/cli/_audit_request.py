@@ -1,0 +1,126 @@
+"""What `torchgossip audit` was asked for, and the overrides of `train` for each of its runs."""
+
+import argparse
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from torchgossip.auditing.plan import Trial
+from torchgossip.auditing.threats import OWN, SHORTLIST, Threat
+from torchgossip.cli import _config, _main, _sweeps
+from torchgossip.cli._config import Config
+from torchgossip.runs import configs
+from torchgossip.support import checks
+
+_SETTINGS = """Trains with each rule under a fixed set of adaptive attacks, and reports the worst case found.
+
+It takes every setting of train (torchgossip train --help). An attack that you choose joins the set. Its own:
+
+  audit.rules    options or classes, such as 'audit.rules=[gcr,krum,my_rule.SoftTrimming]'. By default the
+                 rule that you choose with rule=…, or else a shortlist
+  audit.seeds    each rule's worst attack is repeated on this many seeds (3)
+  audit.jobs     runs at a time (one per core, or 1 on a GPU)
+  hydra.run.dir  its folder. By default the same command finds the same folder, and goes on"""
+
+
+@dataclass(frozen=True)
+class Request:
+    shared: list[str]  # the overrides that every run gets
+    rules: dict[str, list[str]]  # each rule's own, by its name as typed
+    chosen: bool  # whether the user named the rules
+    attack: list[str]  # those of the user's own attack, if there is one
+    seeds: int
+    jobs: int | None
+    folder: Path
+
+    def overrides(self, trial: Trial) -> list[str]:
+        given = self._line(trial.rule, trial.threat)
+        return [*(override for override in given if not override.startswith("seed=")), f"seed={trial.seed}"]
+
+    def config(self, rule: str, threat: Threat) -> Config:
+        """As `train` would compose it."""
+        config = _main.compose("train", self._line(rule, threat))
+        for group, option in {"rule": rule, "attack": threat.name}.items():
+            if _config._packaged(f"{group}/{option}").get("_target_", found := config[group]["_target_"]) != found:
+                raise ValueError(
+                    f"The experiment sets {group}._target_, which would replace each {group} of the audit. "
+                    "Give it on the command line instead."
+                )
+        return config
+
+    def _line(self, rule: str, threat: Threat) -> list[str]:
+        attack = [f"attack={threat.name}", *(f"attack.{k}={str(v).lower()}" for k, v in threat.settings.items())]
+        own = self.rules.get(rule, [f"rule={rule}"])  # or a baseline's
+        return [*self.shared, *own, *(self.attack if threat == OWN else attack)]
+
+    def rule_folder(self, rule: str) -> Path:
+        return self.folder / _sweeps.folder_name(rule)
+
+    def run_folder(self, trial: Trial) -> Path:
+        return self.rule_folder(trial.rule) / f"{str(trial.threat).replace(' ', '_')},seed={trial.seed}"
+
+
+def read(arguments: list[str]) -> Request:
+    parser = argparse.ArgumentParser(
+        "torchgossip audit", description=_SETTINGS, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("overrides", nargs="*", metavar="key=value")
+    parser.add_argument(
+        "--config-dir", "-cd", type=Path, metavar="DIR", help="holds options and experiments of your own"
+    )
+    options = parser.parse_intermixed_args(arguments)
+    parts: dict[str, dict[str, Any]] = {"audit": {}, "rule": {}, "attack": {}, "hydra": {}, "": {}}
+    for override in OverridesParser.create().parse_overrides(options.overrides):
+        if override.is_sweep_override():
+            raise ValueError(
+                f"An audit is of one setting, so {override.input_line} cannot be a sweep. "
+                "List rules as 'audit.rules=[gcr,krum]', and run an audit for each other value."
+            )
+        key = override.key_or_group
+        parts.get(key.partition(".")[0], parts[""])[key] = override
+    own = _own_settings({key: override.value() for key, override in parts["audit"].items()})
+    shared = [override.input_line for override in parts[""].values()]
+    if options.config_dir is not None:
+        shared.append(f"hydra.searchpath=[{json.dumps(f'file://{options.config_dir.absolute()}', ensure_ascii=False)}]")
+    attack = [override.input_line for override in parts["attack"].values()]
+    folder = _folder(parts["hydra"], [o for o in options.overrides if not o.startswith("audit.")])
+    rules = _rules(own["rules"], parts["rule"])
+    chosen = bool(own["rules"] or parts["rule"].keys() & {"rule", "rule._target_"})
+    return Request(shared, rules, chosen, attack, own["seeds"], own["jobs"], folder)
+
+
+def _own_settings(given: dict[str, Any]) -> dict[str, Any]:
+    defaults = configs.flatten(_config._packaged("audit"))
+    for key in given.keys() - defaults.keys():
+        raise ValueError(f"There is no setting '{key}'.{checks.suggestion(key, defaults)} --help lists the settings.")
+    own = {key.removeprefix("audit."): value for key, value in (defaults | given).items()}
+    checks.count("audit.seeds", own["seeds"], 1)
+    if own["jobs"] is not None:
+        checks.count("audit.jobs", own["jobs"], 1)
+    own["rules"] = [own["rules"]] if isinstance(own["rules"], str) else own["rules"] or []
+    if not isinstance(own["rules"], list) or not all(isinstance(name, str) for name in own["rules"]):
+        raise ValueError("audit.rules must be a list of names, such as 'audit.rules=[gcr,my_rule.SoftTrimming]'.")
+    return own
+
+
+def _rules(names: list[str], overrides: dict[str, Any]) -> dict[str, list[str]]:
+    """Settings of `rule` belong to the rule that is chosen with them. Without one, they are for all."""
+    lines = [override.input_line for override in overrides.values()]
+    choice = overrides.get("rule._target_") or overrides.get("rule")
+    for_all = lines if choice is None else [line for line in lines if "rule.assumed_byzantine=" in line]
+    rules = {
+        name: [f"rule._target_={name}" if "." in name else f"rule={name}", *for_all]
+        for name in names or (SHORTLIST if choice is None else ())
+    }
+    return rules if choice is None else rules | {str(choice.value()): lines}
+
+
+def _folder(hydra: dict[str, Any], overrides: list[str]) -> Path:
+    for key in hydra.keys() - {"hydra.run.dir", "hydra.sweep.dir"}:
+        raise ValueError(f"An audit launches its own runs, so it does not take {key}. Use audit.jobs or hydra.run.dir.")
+    if hydra:
+        return Path(str(next(iter(hydra.values())).value())).expanduser()
+    return Path("multirun", _sweeps.naming("audit", overrides)[0].partition("=")[2])
