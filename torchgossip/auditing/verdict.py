@@ -141,6 +141,9 @@ def table(result: AuditResult) -> list[list[str]]:
         attack = found.attack if found.scale is None else f"{found.attack} at {found.scale:g}"
         calm = f"{text(result, found.no_attack)} ({found.no_attack - result.oracle:+.3f})"
         beats = {True: "yes", False: "no", None: "tie"}[found.beats_isolation]
+        if len(result.seeds) == 1:
+            ahead = (found.worst - result.isolated[0]) * (1 if result.metric == "accuracy_mean" else -1) > 0
+            beats = f"{'yes' if ahead else 'no'}, on this seed"
         worst, backdoor = text(result, found.worst), share(found.backdoor_success)
         rows.append([name, worst, attack, spread(found.worst_by_seed), calm, backdoor, beats])
     oracle, isolated = text(result, result.oracle), text(result, result.isolated[0])

@@ -47,6 +47,6 @@ class Context:
         return self.senders[:, 0]
 
     @classmethod
-    def unknown(cls, batch: int, size: int) -> "Context":
+    def _unknown(cls, batch: int, size: int) -> "Context":
         """For vectors that come from no network: they are numbered as they stand."""
         return cls(torch.arange(batch * size, device="cpu").view(batch, size))

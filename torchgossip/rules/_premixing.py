@@ -82,7 +82,7 @@ class _Premixing(GramRule):
     def _averages(
         self, gram: Tensor, weights: Tensor, byzantine: int, context: Context | None
     ) -> tuple[Tensor, Tensor, Context]:
-        context = context or Context.unknown(*weights.shape)
+        context = context or Context._unknown(*weights.shape)
         mixing, shares, senders = self._mixing(gram.numpy(), weights.numpy(), byzantine, context)
         inner = Context(senders, context.memory, context.round, context.seed)
         return torch.from_numpy(mixing), torch.from_numpy(shares), inner

@@ -129,7 +129,7 @@ def checked_coefficients(
 
 
 def _if_needed(rule: VectorRule, context: Context | None, weights: Tensor) -> list[Any]:
-    return [context or Context.unknown(*weights.shape)] if rule.needs_context else []
+    return [context or Context._unknown(*weights.shape)] if rule.needs_context else []
 
 
 def _check_shape(rule: VectorRule, duty: str, result: object, like: Tensor) -> None:

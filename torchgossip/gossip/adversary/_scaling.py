@@ -1,7 +1,7 @@
 """Choosing each node's centre, and how far from it the messages lie."""
 
 import math
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -52,12 +52,10 @@ class Scaling:
         if (epsilon := fixed_epsilon(self._attack)) is not None:
             unit = _median_distances(seen) if self._attack.relative else self._direction.lengths
             return self._best_centre((epsilon * unit).expand(len(self._centres), -1))
-        known = strongest_norms(seen, mixer) if isinstance(mixer, GainMixer) else self._known
+        if isinstance(mixer, GainMixer):
+            return self._at_norms(strongest_norms(seen, mixer))
+        known = known_strongest_norms(mixer.rule, seen.for_trial().edges, seen.huge_norm)
         return self._searched() if known is None else self._at_norms(known)
-
-    @cached_property
-    def _known(self) -> Tensor | None:
-        return known_strongest_norms(self._mixer.rule, self._seen.for_trial().edges, self._seen.huge_norm)
 
     def _at_norms(self, norms: Tensor) -> Choice:
         """Messages as far from the nodes as `norms`, or as the attack's largest scale allows."""
@@ -74,12 +72,6 @@ class Scaling:
         pushes, centres = torch.zeros(offsets.shape, dtype=torch.float64), self._centres[:, None].expand_as(offsets)
         if len(offsets) == 1 or not offsets.isfinite().all():
             return self._best(offsets, pushes)
-        if (
-            not isinstance(self._mixer, GainMixer)
-            and self._known is not None
-            and (self._known >= self._seen.huge_norm).all()
-        ):
-            return self._best(offsets, self._direction.reach(offsets, centres)[0])  # the farther, the stronger
         for nodes, probe in self._mixer.probes(self._direction):
             pushes[:, nodes] = probe(offsets[:, nodes], centres[:, nodes])
         return self._best(offsets, pushes)

@@ -1,15 +1,17 @@
 """For the coordinate-wise median and trimmed mean: a shortcut for wide X on a CPU, when attackers agree."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgossip.gossip.directions import Direction
 from torchgossip.gossip.kernels import column_blocks
 from torchgossip.gossip.measuring import Measurement
-from torchgossip.gossip.messages import Explicit, Messages
-from torchgossip.gossip.mixers._base import Aggregates, RoundStats, Weighing
+from torchgossip.gossip.messages import Crafted, Explicit, Messages
+from torchgossip.gossip.mixers._base import Aggregates, Probe, RoundStats, Weighing
 from torchgossip.gossip.mixers._circuits import Circuit, Wire
 from torchgossip.gossip.mixers._neighbourhoods import Batch, is_complete
 from torchgossip.gossip.mixers._vectors import VectorMixer
@@ -40,6 +42,19 @@ class MiddleMixer(VectorMixer):
         if self._program is None:
             self._program = _Program(self.rule, self._neighbourhoods.of(edges), len(seen.x))
         return Aggregates(seen, RoundStats(), self._program.run(seen, messages))
+
+    def probes(self, direction: Direction, rough: bool = False) -> Iterator[tuple[Tensor, Probe]]:
+        seen, nodes = direction.seen, torch.arange(len(direction.lengths))
+        if seen.host.ranks.size > 1 or not _suits(seen):  # the ranks' blocks may differ in width
+            yield from super().probes(direction, rough)
+            return
+        units = direction.steps(nodes, torch.ones(len(nodes)).double())
+
+        def push(offsets: Tensor, centres: Tensor) -> Tensor:
+            self.weigh(seen, Crafted(direction, offsets, centres)).mix(seen.x, result := torch.empty_like(seen.x))
+            return result.sub_(seen.x).mul_(units).sum(1)
+
+        yield nodes, lambda offsets, centres: torch.stack([*map(push, offsets, centres)]).double()
 
 
 def _suits(seen: Measurement) -> bool:
