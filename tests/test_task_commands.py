@@ -1,6 +1,7 @@
 """The command line sizes the model to the labels and the loss."""
 
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -68,6 +69,7 @@ def _own(here):
         (TWO, "loss=binary_cross_entropy", 1),
         (TWO, "loss._target_=own.one_logit", 1),
         (X > 0, "", 4),
+        (np.eye(3)[THREE], "", 3),
         (np.eye(3, dtype=int)[THREE], "loss=logit_adjusted", 3),
         (THREE - 1.0, "loss=cross_entropy", 3),
         (np.where(X[:, 2] > 1, 255, THREE), "+loss.ignore_index=255", 3),
@@ -85,6 +87,14 @@ def test_class_weights_as_a_list(cli, loss):
     scores = trained(cli, THREE, f"{loss}=[1,2,30] eval_batch_size=7")
     expected = F.cross_entropy(scores, torch.from_numpy(THREE), torch.tensor([1.0, 2, 30]))
     assert summary()["test_loss_mean_model"] == pytest.approx(float(expected), rel=1e-5)
+
+
+def test_a_stored_model_with_an_output_for_the_ignored_label_resumes(cli):
+    labels, options = np.where(X[:, 2] > 1, 9, THREE), "loss._target_=torch.nn.CrossEntropyLoss +loss.ignore_index=9"
+    with mock.patch("torchgossip.training.sizing.Sizes._count", 10):  # as the first release counted
+        assert trained(cli, labels, options).shape[1] == 10
+    assert trained(cli, labels, f"{options} rounds=3").shape[1] == 10
+    assert summary()["round"] == 3
 
 
 def test_integer_targets_of_a_regression(cli):

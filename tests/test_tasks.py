@@ -104,6 +104,31 @@ def test_float_one_hot_labels_have_an_accuracy(plain):
     assert_close(scores.accuracy[0], (outputs(squared).argmax(1) == THREE).double().mean())
 
 
+@pytest.mark.parametrize("loss", [F.cross_entropy, lambda output, target: F.cross_entropy(output, target)])
+def test_the_test_set_may_give_its_labels_in_another_form(plain, loss):
+    soft = pairs(F.one_hot(THREE).float())
+    assert_alike(fitted(3, soft, loss), pairs(THREE), plain, pairs(THREE))
+    assert_alike(fitted(3, pairs(THREE), loss), soft, plain, pairs(THREE))
+
+
+class Supervised(nn.Linear):
+    def forward(self, x):
+        return (super().forward(x), x) if self.training else super().forward(x)
+
+
+def test_a_second_output_in_training_leaves_the_accuracy(plain):
+    trainer = fitted(
+        seeded(Supervised, 6, 3), pairs(THREE), lambda o, t: F.cross_entropy(o[0] if isinstance(o, tuple) else o, t)
+    )
+    assert_alike(trainer, pairs(THREE), plain, pairs(THREE))
+
+
+def test_transposed_targets_are_not_scrambled():
+    model = nn.Sequential(nn.Linear(6, 6), nn.Unflatten(1, (2, 3)))
+    with pytest.raises(ValueError, match="one output per target"):
+        fitted(model, pairs(X.view(48, 3, 2)), nn.MSELoss())
+
+
 def spelt_out(output, target):
     return F.binary_cross_entropy(output.sigmoid().flatten(), target.flatten().float())
 

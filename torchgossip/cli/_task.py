@@ -38,6 +38,15 @@ class Task:
             self._sizes.check(self.trainer)
             self.fingerprint = self._fingerprint()
 
+    def resume(self, state: dict[str, Any]) -> Trainer:
+        """Runs of the first release have outputs up to a label that the loss ignores, such as 255, and keep them."""
+        outputs = self._sizes.outputs_with_the_ignored_label() if self._asks_for_outputs() else None
+        stored = self._ranks.share(state["nodes"]["parameters"].shape[1] if self._ranks.rank == 0 else 0)
+        if outputs and stored > self.trainer.parameters.shape[1]:
+            self.trainer = self._trainer(outputs)
+        self.trainer.load_state_dict(state)
+        return self.trainer
+
     def _asks_for_outputs(self) -> bool:
         settings = self._config["model"]
         accepted = _plugins.accepted("model", settings["_target_"]) if settings["_target_"] else set()

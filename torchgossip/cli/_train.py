@@ -82,7 +82,7 @@ class TrainJob(Job):
         return self._trainer.state_dict() | self._task.data.stored()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._trainer.load_state_dict(state)
+        self._trainer = self._task.resume(state)
 
     def facts(self) -> dict[str, str]:
         config, trainer, ranks = self._config, self._trainer, self._ranks

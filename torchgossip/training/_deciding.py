@@ -51,7 +51,9 @@ class Evidence:
 
     @property
     def one_output_each(self) -> bool:
-        return math.prod(self.outputs) == math.prod(self.targets)
+        """Whether a reshape pairs them. It would scramble a transpose."""
+        outputs, targets = ([size for size in shape if size != 1] for shape in (self.outputs, self.targets))
+        return math.prod(outputs) == math.prod(targets) and (outputs == targets or sorted(outputs) != sorted(targets))
 
     @property
     def axis(self) -> int:
@@ -196,7 +198,7 @@ def _class_axes(seen: Evidence) -> tuple[list[int], int | None]:
 def _distributions(facts: LossFacts, seen: Evidence) -> Task:
     axis, count = seen.axis, seen.outputs[seen.axis]
     names = seen.classes if seen.classes is not None and len(seen.classes) == count else range(count)
-    if seen.is_floating and facts.takes_shares and seen.present[0] >= 0:
+    if seen.is_floating and facts.takes_shares and seen.labels.min() >= 0:
         if not seen.is_distribution:  # such as counts, which cross-entropy does fit
             return Task("other", (), facts, _flattens=axis > 1)
         return Task("one_hot", names, facts, Encoding(), axis, _flattens=axis > 1)

@@ -28,6 +28,11 @@ def as_labels(target: Any) -> Labels | None:
     return labels.T if labels is not None and is_transposed else labels  # as default_collate leaves lists
 
 
+def form_of(target: Any) -> tuple[int, bool] | None:
+    """What tells one way of giving labels from another: the number of axes, and whether they are floats."""
+    return (target.ndim, target.is_floating_point()) if isinstance(target, Tensor) else None
+
+
 @dataclass(frozen=True)
 class Encoding:
     """Axes count from the end, so that it serves one batch as well as all nodes' batches at once.

@@ -1,15 +1,17 @@
 """Scoring many models on one dataset, which is read once."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map
 
-from torchgossip.training._executor import Recipe
+from torchgossip.support import seeds
+from torchgossip.training._executor import Recipe, evaluating
+from torchgossip.training._forward import Forward
 from torchgossip.training.batches import EVALUATION_BLOCK, Batch
 
 Metrics = Mapping[str, Callable[[Any, Any], Tensor | float]]
@@ -35,16 +37,26 @@ class Evaluation:
 
 @torch.no_grad()
 def score(
-    outputs: Callable[[Sequence[Any]], Iterable[Any]],
-    batches: Iterable[Batch],
     recipe: Recipe,
-    metrics: Metrics,
+    modules: list[nn.Module],
+    outputs: Callable[[Sequence[Any], Forward], Iterable[Any]],
     models: int,
+    batches: Iterable[Batch],
+    metrics: Metrics,
 ) -> Tensor:
     """`[models, 2 + metrics]`: loss, accuracy and the metrics, each of which sees the whole dataset at once."""
+    with (
+        seeds.seeded(recipe.seed, next(recipe.model.parameters()).device),
+        evaluating(modules),
+        replace(recipe.forward, half=None).taking_over_autocast() as forward,
+    ):
+        results = ((outputs(batch[:-1], forward), batch[-1], _samples(batch)) for batch in batches)
+        return _tally(recipe, results if recipe.task._facts.standard else _in_blocks(results, models), metrics)
+
+
+def _tally(recipe: Recipe, results: Iterator[_Results], metrics: Metrics) -> Tensor:
     task, rows, totals, kept_outputs, kept_targets = recipe.task, [], [], [], []
-    results: Iterator[_Results] = ((outputs(batch[:-1]), batch[-1], _samples(batch)) for batch in batches)
-    for each, target, samples in results if task._facts.standard else _in_blocks(results, models):
+    for each, target, samples in results:
         counted = task._counted(target, samples)
         weight = task._weight(target, counted)
         factor, total = weight, weight

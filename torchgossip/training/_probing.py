@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import Dataset
 
 from torchgossip import losses
-from torchgossip.support import layout
+from torchgossip.data import inspection
+from torchgossip.support import layout, seeds
 from torchgossip.training._criteria import PADDING, Criterion, InnerCall, LossFacts, facts_of, inner_call
 from torchgossip.training._deciding import Evidence, decide, guess, numbering
-from torchgossip.training._encoding import Encoding, LabelError, as_labels, distinct
+from torchgossip.training._encoding import Encoding, LabelError, as_labels, distinct, form_of
+from torchgossip.training._executor import Recipe
 from torchgossip.training._forward import Forward, logits_of
 from torchgossip.training._planning import explaining_misfit
 from torchgossip.training._survey import Survey
 from torchgossip.training._task import Task
-from torchgossip.training.batches import Batch
+from torchgossip.training.batches import Batch, Reader
 
 Judge = Callable[[Evidence], Task]
 
@@ -30,13 +33,15 @@ def find_task(
     model: nn.Module, forward: Forward, loss: Criterion, batch: Batch, survey: Survey, classes: Sequence[Any] | None
 ) -> tuple[Task, Forward]:
     """The task, and the `forward` that gives the loss what it takes. `batch` has its labels as they were read."""
-    with explaining_misfit(batch):
-        output = forward(layout.clone_sharing_frozen(model), batch[:-1])
-    scores, target, facts = logits_of(output), as_labels(batch[-1]), facts_of(loss)
+    output, facts = _output(model, forward, batch), facts_of(loss)
+    scores, target = logits_of(output), as_labels(batch[-1])
+    is_structure = isinstance(batch[-1], list | tuple) and isinstance(target, Tensor) and not facts.standard
+    if is_structure and not _fails(loss, output, batch[-1]):  # the user's loss takes the list as it is
+        target = None
     if not isinstance(scores, Tensor) or target is None:
-        return Task("other"), forward
+        return Task("other", _form=form_of(batch[-1])), forward
     if facts.standard:
-        judge, unwraps = partial(decide, facts), scores is not output
+        judge, unwraps = partial(decide, facts), True
     else:
         judge, unwraps = _judge_of(loss, output, batch[-1], classes)  # type: ignore[assignment]
     evidence = partial(Evidence, scores.shape, target.shape, classes=classes, classes_last=scores is not output)
@@ -44,7 +49,37 @@ def find_task(
         task = _from_fewest_labels(lambda labels: judge(evidence(labels)), survey)
     if task._encoding and task.kind == "per_token" and forward.by_name and _repeats(batch[0], target):
         task = replace(task, _encoding=replace(task._encoding, next_token=True), _is_padded=True)
-    return task, replace(forward, logits=unwraps)
+    return replace(task, _form=form_of(batch[-1])), replace(forward, logits=unwraps)
+
+
+def for_evaluation(recipe: Recipe, reader: Reader, dataset: Dataset[Any]) -> tuple[Recipe, Reader]:
+    """The task is decided anew for labels of another form, such as class numbers after training on soft labels."""
+    task, rows = recipe.task, torch.arange(2, device="cpu") % inspection.length(dataset, "The dataset")
+    with seeds.seeded(recipe.seed, reader.device):
+        if form_of((raw := reader.raw(dataset, rows, seed=0))[-1]) == task._form:
+            return recipe, reader
+        batch, survey = replace(reader, encode=None).prepare(raw), Survey([dataset], reader, len(rows), raw[-1])
+        classes = task._encoding and task._encoding.classes
+        with recipe.forward.taking_over_autocast() as forward:
+            task, forward = find_task(recipe.model, forward, recipe.criterion, batch, survey, classes)
+    recipe = replace(recipe, task=task, forward=replace(recipe.forward, logits=forward.logits))
+    return recipe, replace(reader, encode=task._encoding)
+
+
+def _output(model: nn.Module, forward: Forward, batch: Batch) -> Any:
+    """In evaluation mode if the model has one that works, since that is the output which gets scored."""
+    with suppress(Exception):
+        return forward(layout.clone_sharing_frozen(model).eval(), batch[:-1])
+    with explaining_misfit(batch):
+        return forward(layout.clone_sharing_frozen(model), batch[:-1])
+
+
+def _fails(loss: Criterion, output: Any, target: Any) -> bool:
+    try:
+        call = inner_call(loss, output, target)
+    except Exception:
+        return True
+    return call is not None and not isinstance(call.target, Tensor)
 
 
 def _from_fewest_labels(judge: Callable[[Any], Task], survey: Survey) -> Task:

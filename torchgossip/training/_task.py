@@ -36,6 +36,7 @@ class Task:
     _reshapes: bool = field(default=False, repr=False)  # whether the loss gets targets in the output's shape
     _flattens: bool = field(default=False, repr=False)  # whether it gets a row for each position
     _is_padded: bool = field(default=False, repr=False)
+    _form: tuple[int, bool] | None = field(default=None, repr=False)  # of the labels that it was decided on
 
     @property
     def _has_class_numbers(self) -> bool:

@@ -21,7 +21,7 @@ from torchgossip.training import _converting, _probing, _setup, _state
 from torchgossip.training._attackers import Workbench
 from torchgossip.training._criteria import Criterion, placed
 from torchgossip.training._evaluation import Evaluation, Metrics, evaluation, score
-from torchgossip.training._executor import MakeOptimizer, MakeScheduler, PerNode, Recipe, evaluating
+from torchgossip.training._executor import MakeOptimizer, MakeScheduler, PerNode, Recipe
 from torchgossip.training._forward import Forward
 from torchgossip.training._phase import GossipPhase
 from torchgossip.training._survey import Survey
@@ -204,22 +204,24 @@ class Trainer:
 
     def evaluate(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
         """Score every node's model on the whole dataset."""
-        return self._evaluate_nodes(self._batches(dataset, batch_size), self._metrics)
+        return self._evaluate_nodes(*self._batches(dataset, batch_size), self._metrics)
 
     def backdoor_success(self, dataset: Dataset[Any], batch_size: int = 512) -> Tensor:
         """`[n]`, under a `Backdoor` attack: the share of triggered samples from other classes that get its target."""
         if not isinstance(attack := self.gossip.attack, Backdoor):
             raise ValueError("There is no trigger to test. Give the Gossip a tg.attacks.Backdoor.")
-        return self._evaluate_nodes(self._phase.triggered(self._batches(dataset, batch_size), attack), {}).accuracy
+        recipe, batches = self._batches(dataset, batch_size)
+        return self._evaluate_nodes(recipe, self._phase.triggered(batches, attack), {}).accuracy
 
-    def _batches(self, dataset: Dataset[Any], batch_size: int) -> Iterable[Batch]:
-        return self._reader.in_order(dataset, checks.count("batch_size", batch_size, 1), self._recipe.seed)
+    def _batches(self, dataset: Dataset[Any], batch_size: int) -> tuple[Recipe, Iterable[Batch]]:
+        recipe, reader = _probing.for_evaluation(self._recipe, self._reader, dataset)
+        return recipe, reader.in_order(dataset, checks.count("batch_size", batch_size, 1), recipe.seed)
 
-    def _evaluate_nodes(self, batches: Iterable[Batch], metrics: Metrics) -> Evaluation:
+    def _evaluate_nodes(self, recipe: Recipe, batches: Iterable[Batch], metrics: Metrics) -> Evaluation:
         executor = self._executor
         states = self._local_states() if layout.local_state(executor.modules()[0]) else []
         try:
-            scores = self._score(executor.modules(), executor.outputs, len(self.nodes), batches, metrics)
+            scores = score(recipe, executor.modules(), executor.outputs, len(self.nodes), batches, metrics)
         finally:
             for row, state in enumerate(states):  # a model may update its buffers in evaluation mode too
                 executor.load_local_state(row, state)
@@ -227,20 +229,9 @@ class Trainer:
 
     def evaluate_mean_model(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
         model = self.mean_model()
-        batches = self._batches(dataset, batch_size)
-        scores = self._score([model], lambda inputs, forward: [forward(model, inputs)], 1, batches, self._metrics)
+        recipe, batches = self._batches(dataset, batch_size)
+        scores = score(recipe, [model], lambda inputs, forward: [forward(model, inputs)], 1, batches, self._metrics)
         return evaluation(scores[0], self._metrics)
-
-    def _score(
-        self, modules: list[nn.Module], outputs: Any, models: int, batches: Iterable[Batch], metrics: Metrics
-    ) -> Tensor:
-        recipe = self._recipe
-        with (
-            seeds.seeded(recipe.seed, self.parameters.device),
-            evaluating(modules),
-            replace(recipe.forward, half=None).taking_over_autocast() as forward,
-        ):
-            return score(partial(outputs, forward=forward), batches, recipe, metrics, models)
 
     def node_model(self, node: int) -> nn.Module:
         """An independent copy of one node's model."""

@@ -14,9 +14,10 @@ from torchgossip.data import inspection
 from torchgossip.data.inspection import Labels
 from torchgossip.support import layout, seeds
 from torchgossip.training._criteria import Criterion, facts_of
-from torchgossip.training._encoding import LabelError, as_labels, distinct
+from torchgossip.training._encoding import LabelError, as_labels, distinct, form_of
 from torchgossip.training._executor import evaluating
 from torchgossip.training._forward import input_keys
+from torchgossip.training._probing import for_evaluation
 from torchgossip.training._survey import Survey, pooled
 from torchgossip.training._trainer import Trainer
 from torchgossip.training.batches import Reader
@@ -64,6 +65,8 @@ class Sizes:
             if family != "auto" and self._is_whole:
                 yield self._count
         else:
+            if family is None and not self._is_text and self._present[0] < 0 < self._present[-1]:
+                yield self._present[-1] + 1  # a user's loss may ignore the negative labels
             yield self._count
             if values != self._count and (family is None or (values > 1 and set(self._present) <= {-1, 0, 1})):
                 yield values
@@ -77,16 +80,24 @@ class Sizes:
             return None
         return self._present if self._needs_numbering and len(self._present) > 1 else None
 
+    def outputs_with_the_ignored_label(self) -> int | None:
+        """The size of a model that has an output for that label too, if it is a larger one."""
+        if self._is_text or self._is_floating or not self._has_read_labels or self._facts.ignored is None:
+            return None
+        is_largest = self._facts.ignored > self._present[-1] and (self._labels == self._facts.ignored).any()
+        return self._facts.ignored + 1 if is_largest else None
+
     def samples(self) -> int:
         return sum(inspection.length(split, "The dataset") for split in self._splits)
 
     @torch.no_grad()
     def check(self, trainer: Trainer) -> None:
         """Refuse now what would fail at a rare label, or at the first evaluation."""
-        recipe, test, encoding = trainer._recipe, self._splits[1], trainer.task._encoding
+        test, encoding = self._splits[1], trainer.task._encoding
+        recipe, reader = for_evaluation(trainer._recipe, trainer._reader, test)
         model = layout.clone_sharing_frozen(recipe.model)
         with seeds.seeded(0, trainer.parameters.device), evaluating([model]):
-            *inputs, _ = trainer._reader.read(test, _two(test), seed=0)
+            *inputs, _ = reader.read(test, _two(test), seed=0)
             try:
                 recipe.forward(model, inputs)
             except Exception as error:
@@ -129,7 +140,10 @@ class Sizes:
 
     @cached_property
     def _labels(self) -> Labels:
-        return pooled([self._labels_of(split) for split in self._splits])
+        """Of the training set, and of the test set if it gives them in the same form."""
+        train, test = self._splits
+        is_alike = form_of(self._reader.raw(test, _two(test), seed=0)[-1]) == form_of(self._raw_target)
+        return pooled([self._labels_of(split) for split in (train, test)[: 1 + is_alike]])
 
     def _labels_of(self, split: Dataset[Any]) -> Labels:
         found = None if self._reader.collate_fn else inspection.labels(split)
