@@ -279,6 +279,9 @@ def test_a_list_of_labels_that_the_samples_belie_is_not_used():
         (3, torch.full((48,), -100), F.cross_entropy, "Every label is -100"),
         (3, THREE, nn.CrossEntropyLoss(torch.ones(2)), "2 class weights for 3 outputs"),
         (3, THREE, partial(tg.losses.auto, weight=[1, -1, 1]), "at least 0"),
+        (3, THREE, partial(tg.losses.auto, weight="abc"), "list of numbers"),
+        (1, TWO, partial(tg.losses.auto, weight=[1, 2]), "no classes to weigh"),
+        (3, THREE, partial(tg.losses.logit_adjusted, smoothing=0), "^smoothing must be"),
         (3, ["a"] * 47 + [None], F.cross_entropy, "labels are missing"),
     ],
 )

@@ -18,7 +18,7 @@ def auto(output: Tensor, target: Tensor, weight: Weights = None, ignore_index: i
     if not target.is_floating_point() and output.numel() != target.numel():
         return cross_entropy(output, target, weight, ignore_index)
     if weight is not None:
-        raise ValueError("weight needs integer labels and one output per class. Remove it, or choose the loss by name")
+        raise ValueError("weight needs integer labels and one output per class. Remove it, or name another loss.")
     return mse(output, target) if target.is_floating_point() else binary_cross_entropy(output, target)
 
 

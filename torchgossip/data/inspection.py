@@ -136,4 +136,5 @@ def _column(dataset: Any) -> Any:
 
 
 def _indices(subset: Subset[Any]) -> Tensor:
-    return torch.as_tensor(subset.indices, dtype=torch.long, device="cpu")
+    rows = np.array(subset.indices, np.int64) if isinstance(subset.indices, list) else subset.indices  # much faster
+    return torch.as_tensor(rows, dtype=torch.long, device="cpu")

@@ -51,7 +51,7 @@ def clone(model: nn.Module, replacing: dict[int, Any] | None = None) -> nn.Modul
         computed = [v for v in vars(module).values() if isinstance(v, Tensor) and not v.is_leaf]
         memo.update({id(tensor): tensor.detach().clone() for tensor in computed})
     lazy = [buffer for buffer in model.buffers() if nn.parameter.is_lazy(buffer)]  # and these
-    memo.update({id(b): nn.UninitializedBuffer(False, b.device, b.dtype) for b in lazy})  # type: ignore[call-arg]
+    memo.update({id(b): nn.UninitializedBuffer(False, b.device, b.dtype) for b in lazy})  # type: ignore[arg-type]
     return copy.deepcopy(model, memo)
 
 

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from numbers import Integral
 from typing import Any, Literal
 
 import torch
@@ -13,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from torchgossip import losses
-from torchgossip.support import layout
+from torchgossip.support import checks, layout
 
 Criterion = Callable[[Any, Any], Tensor]
 Family = Literal["auto", "classes", "logits", "probabilities", "signs", "regression"]
@@ -40,13 +41,15 @@ _FAMILIES: dict[Family, tuple[Any, ...]] = {
 
 @dataclass(frozen=True)
 class LossFacts:
-    """Attributes:
-    family: `classes` takes a score per class. `logits`, `probabilities` and `signs` take one number per label.
-    standard: whether it is one of PyTorch's or ours. Otherwise the facts are those of the first one that it calls.
-    ignored: the label that does not count.
-    weight: of each class in the mean over labels.
-    summed: whether it gives a sum in place of a mean.
-    takes_shares: whether a target may be a distribution over the classes.
+    """What the trainer must know of a loss.
+
+    Attributes:
+        family: `classes` takes a score per class. `logits`, `probabilities` and `signs` take one number per label.
+        standard: whether it is one of PyTorch's or ours. Otherwise the facts are those of the one that it calls.
+        ignored: the label that does not count.
+        weight: of each class in the mean over labels.
+        summed: whether it gives a sum in place of a mean.
+        takes_shares: whether a target may be a distribution over the classes.
     """
 
     family: Family | None = None
@@ -70,11 +73,15 @@ def _facts(function: Any, settings: dict[str, Any], standard: bool) -> LossFacts
         return LossFacts()
     reduction, weight = settings.get("reduction", "mean"), settings.get("weight")
     weighs = family in ("auto", "classes") and function not in _MARGINS and reduction == "mean" and weight is not None
+    if not isinstance(ignored := settings.get("ignore_index", PADDING), Integral):
+        raise ValueError(f"The loss's ignore_index must be a whole number, but is {ignored!r}.")
+    if "smoothing" in settings:
+        checks.number("smoothing", checks.positive("smoothing", settings["smoothing"]), maximum=1)
     return LossFacts(
         family,
         standard,
-        None if function in _MARGINS else settings.get("ignore_index", PADDING),
-        torch.as_tensor(weight, device="cpu") if weighs else None,
+        None if function in _MARGINS else int(ignored),
+        _weights("weight", weight).detach().cpu() if weighs else None,
         summed=standard and reduction == "sum",
         takes_shares=function in _CROSS_ENTROPIES,
     )

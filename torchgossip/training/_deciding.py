@@ -20,11 +20,13 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Evidence:
-    """Attributes:
-    outputs, targets: the shapes of one batch's.
-    labels: of many samples. They are flat if their shapes differ.
-    classes: the label of each class, if the user gave them.
-    classes_last: whether the outputs follow Hugging Face's convention.
+    """What the task is decided on.
+
+    Attributes:
+        outputs, targets: the shapes of one batch's.
+        labels: of many samples. They are flat if their shapes differ.
+        classes: the label of each class, if the user gave them.
+        classes_last: whether the outputs follow Hugging Face's convention.
     """
 
     outputs: Shape
@@ -90,6 +92,11 @@ def decide(facts: LossFacts, seen: Evidence) -> Task:
         return _one_output_per_label(facts, seen, torch.float32)
     if not seen.one_output_each or (seen.is_one_hot and not seen.is_floating):
         return _one_score_per_class(facts, seen)
+    if facts.weight is not None:
+        raise LabelError(
+            f"{seen}, so there are no classes to weigh. Remove the weight, or choose cross_entropy, or "
+            "binary_cross_entropy with a pos_weight."
+        )
     if not seen.is_floating:
         return _one_output_per_label(facts, seen, torch.long)
     task = _regression(facts, seen)

@@ -18,12 +18,14 @@ _INPUT_KEYS = ("x", "input", "inputs", "features", "data", "image", "img", "pixe
 
 @dataclass(frozen=True)
 class Forward:
-    """Attributes:
-    device_type, dtype: the model's.
-    half: the type that autocast computes in. Outputs come back in `dtype`, so the loss is in full precision.
-    keys: the entries of a dict that are the model's arguments. With None, the inputs go in as they are.
-    by_name: whether they go in as keywords.
-    logits: whether the output's `.logits` stand for it.
+    """How a model is called.
+
+    Attributes:
+        device_type, dtype: the model's.
+        half: the type that autocast computes in. Outputs come back in `dtype`, so the loss is in full precision.
+        keys: the entries of a dict that are the model's arguments. With None, the inputs go in as they are.
+        by_name: whether they go in as keywords.
+        logits: whether the output's `.logits` stand for it.
     """
 
     device_type: str

@@ -96,7 +96,6 @@ def _remedy(error: Exception) -> str:
         "more than 1 value per channel": "BatchNorm needs a batch_size above 1.",
         "must be Tensor, not": "Make the model return one tensor or .logits, or give a loss that takes its output.",
         "on the same device": "Give the loss its tensors through a module or a partial, which are moved for you.",
-        "weight needs": "",
     }
     found = (remedy for symptom, remedy in known.items() if symptom in str(error))
     return next(found, "Match the model's input and output sizes to the data.")

@@ -59,7 +59,7 @@ def for_evaluation(recipe: Recipe, reader: Reader, dataset: Dataset[Any]) -> tup
         if form_of((raw := reader.raw(dataset, rows, seed=0))[-1]) == task._form:
             return recipe, reader
         batch, survey = replace(reader, encode=None).prepare(raw), Survey([dataset], reader, len(rows), raw[-1])
-        classes = task._encoding and task._encoding.classes
+        classes = task._encoding.classes if task._encoding else None
         with recipe.forward.taking_over_autocast() as forward:
             task, forward = find_task(recipe.model, forward, recipe.criterion, batch, survey, classes)
     recipe = replace(recipe, task=task, forward=replace(recipe.forward, logits=forward.logits))
