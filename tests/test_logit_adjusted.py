@@ -1,9 +1,12 @@
 import copy
+import datetime
 
 import pytest
 import torch
+import torch.distributed as dist
 import torch.nn.functional as F
 from copies import flat
+from processes import PATIENCE, ranks, succeed
 from samples import assert_close, classification, small_gossip
 from torch import nn
 from torch.utils.data import TensorDataset
@@ -34,6 +37,24 @@ def test_each_node_adjusts_by_its_own_frequencies_and_evaluation_does_not(execut
             optimizer.step()
         assert_close(trainer.parameters[node], flat(own))
         assert_close(trainer.evaluate(DATA).loss[node], F.cross_entropy(own(DATA[:][0]), DATA[:][1]).detach())
+
+
+def sharded_with_a_resume():
+    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=PATIENCE))
+    torch.manual_seed(0)
+    model = nn.Linear(5, 4).double()
+    whole, first = make(model), make(model, executor="vmap", process_group=dist.group.WORLD)
+    second = make(model, executor="loop", process_group=dist.group.WORLD)
+    whole.fit(2)
+    first.fit(1)
+    second.load_state_dict(first.state_dict())
+    second.fit(1)
+    assert_close(second.parameters, whole.parameters[second.nodes])
+    dist.destroy_process_group()
+
+
+def test_ranks_and_a_resume_keep_each_nodes_frequencies(here):
+    succeed(ranks(2, sharded_with_a_resume))
 
 
 def test_a_regression_is_refused():
