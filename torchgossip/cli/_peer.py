@@ -1,7 +1,7 @@
 """torchgossip peer."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -48,10 +48,15 @@ def run(config: Config, folder: Path, display: Display, after_round: Callable[[i
             jobs.append(PeerJob(config, ranks, own, stack, display, after_round))
             return jobs[0]
 
-        _runner.run(make, stored, folder, display)
+        _runner.run(make, stored, folder, _NodeDisplay(display.brief))
         if any((summary := jobs[0].log.summary()).values()):
             display.say("Neighbours, by number of exchanges", "bold")
             display.table(summary)
+
+
+class _NodeDisplay(Display):
+    def setup(self, command: str, facts: Callable[[], Mapping[str, str]], round: int) -> None:
+        super().setup("peer", facts, round)
 
 
 class PeerJob(TrainJob):

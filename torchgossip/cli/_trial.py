@@ -32,6 +32,8 @@ def run(config: Config, folder: Path, display: Display) -> None:
     names = [node_name(label) for label in network.nodes]
     attackers = [f"byzantine-{k + 1}" for k in range(int(network.byzantine.max()))]
     _check(config, own, names, attackers)
+    if (folder / storage.CONFIG).exists() or ((folder / storage.SUMMARY).exists() and not (folder / "nodes").is_dir()):
+        raise ValueError(f"{folder} holds something other than a trial. Choose another hydra.run.dir.")
     if config["gossip"]["step_size"] == "auto":  # the simulator's, which the attackers' links do not lower
         config = config | {"gossip": config["gossip"] | {"step_size": network.step_size()}}
     folders = {name: keys.file_of(name, folder / "nodes", "") for name in names}
@@ -39,12 +41,13 @@ def run(config: Config, folder: Path, display: Display) -> None:
         roster = peers.create(_graph(network, len(attackers)), secrets, [*names, *attackers])
         display.say("torchgossip trial", "bold")
         display.table(_facts(config, network, len(attackers)))
+        counts = [*network.byzantine.tolist(), *[0] * len(attackers)]
+        plan = _trial_nodes.Plan(config, own, roster, counts, folders)
+        supervisor = Supervisor(plan, attackers, folder / "logs", display)
         if own["simulate"]:
             display.say("The simulator:")
             _runner.run(TrainJob, config, folder / "simulator", Display(brief=True))
-        counts = [*network.byzantine.tolist(), *[0] * len(attackers)]
-        plan = _trial_nodes.Plan(config, own, roster, counts, folders)
-        restarts = Supervisor(plan, attackers, folder / "logs", display).run()
+        restarts = supervisor.run()
         summary = _summary(folders, folder / "simulator" if own["simulate"] else None) | {"restarts": restarts}
         storage.write_text(folder / storage.SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
     _show(summary, folder, display)

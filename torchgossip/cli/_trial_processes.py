@@ -4,6 +4,7 @@ import multiprocessing
 import signal
 import time
 from collections import Counter
+from multiprocessing import forkserver
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchgossip.peers import keys
 _PRELOADED = ["torch._dynamo", "sklearn.datasets", "torchgossip.cli._trial_nodes", "torchgossip.runs._tensorboard"]
 _PRELOADED += ["matplotlib.figure", "matplotlib.backends.backend_agg", "cryptography.x509"]
 _MOST_RESTARTS = 3
+_SAVING = 5.0  # seconds. A node that is then still waiting for a stopped neighbour has its last checkpoint
 
 
 class Supervisor:
@@ -74,10 +76,10 @@ class Supervisor:
         """Gently, the honest nodes get the time to end their round and save."""
         for name, process in self._running.items():
             process.terminate() if gently and name in self._rounds else process.kill()
-        end = time.monotonic() + 2 * self._plan.own["deadline"]
+        end = time.monotonic() + _SAVING
         try:
             for process in self._running.values():
-                process.join(max(0.0, min(end - time.monotonic(), 3600)))
+                process.join(max(0.0, end - time.monotonic()))
         finally:
             for process in self._running.values():
                 process.kill()
@@ -104,4 +106,5 @@ def _context() -> Any:
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(_PRELOADED)
+    forkserver.ensure_running()  # it imports while the simulator runs
     return context

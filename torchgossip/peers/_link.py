@@ -142,7 +142,7 @@ class Link:
                         self._inbox[start : start + len(chunk)] = np.frombuffer(chunk, np.uint8)
             return reached
         except self._grpc.RpcError as error:
-            if error.code() == self._grpc.StatusCode.RESOURCE_EXHAUSTED and "larger than max" in error.details():
+            if error.code() == self._grpc.StatusCode.RESOURCE_EXHAUSTED and "larger than max" in str(error.details()):
                 raise _wire.MessageError("sent too many bytes") from None
             raise
         finally:

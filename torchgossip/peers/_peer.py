@@ -5,6 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -103,9 +104,11 @@ class Peer:
         if reset:
             self._mixer.state = {}
         arrived = [place for place, answer in enumerate(answers.values()) if answer.status == "answered"]
-        vectors = self._exchange.vectors
-        with torch.no_grad(), ambient.exact(vectors.device):
-            verdict = self._mixer.mix(vectors, arrived, round, partial(self._loss, closure, vectors[0]))
+        vectors, default = self._exchange.vectors, torch.get_default_device()
+        loss = partial(self._loss, closure, default, vectors[0])
+        # A rule works on the CPU here, wherever the model is.
+        with torch.no_grad(), nullcontext() if default.type == "cpu" else vectors.device, ambient.exact(vectors.device):
+            verdict = self._mixer.mix(vectors, arrived, round, loss)
         if verdict.result is not None:
             self._parameters.write(verdict.result)
         self._tell(answers)
@@ -120,12 +123,12 @@ class Peer:
         self.round = checks.count("The state's round", state["round"])
         self._mixer.state, self._mixer.memory = state["rule"], state["memory"]
 
-    def _loss(self, closure: Closure | None, own: Tensor, vector: Tensor) -> float:
+    def _loss(self, closure: Closure | None, default: torch.device, own: Tensor, vector: Tensor) -> float:
         if closure is None:
             raise ValueError(
                 "This rule compares losses, so gossip needs a closure: peer.gossip(lambda: loss(model(x), y))."
             )
-        with self._parameters.trying(vector, own), ambient.users_default():
+        with self._parameters.trying(vector, own), default:
             loss = float(closure())
         return math.inf if math.isnan(loss) else loss
 

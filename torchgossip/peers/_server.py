@@ -26,6 +26,7 @@ _OPTIONS = {
     "grpc.compression_enabled_algorithms_bitset": 1,
     "grpc.http2.bdp_probe": 0,
     "grpc.server_handshake_timeout_ms": 20_000,
+    "grpc.max_connection_idle_ms": 600_000,
 }
 
 
@@ -55,7 +56,7 @@ class Server:
         self._server = grpc.server(
             self._pool,
             [grpc.method_handlers_generic_handler(_wire.SERVICE, methods)],
-            options=list(_OPTIONS.items()),
+            options=[*_OPTIONS.items(), ("grpc.max_allowed_incoming_connections", 2 * len(neighbours) + 256)],
             maximum_concurrent_rpcs=4 * len(neighbours) + 256,
         )
         trusted = "".join(other.certificate.pem for other in neighbours or [site]).encode()
