@@ -129,7 +129,7 @@ def test_an_address_is_one_port_of_one_machine(address):
     [
         ("format = 1", "format = 2", "Upgrade"),
         ('["a", "c"]', '["a"]', "c lists b as a neighbour, but b does not list c"),
-        ('["a", "c"]', '["a", "c", "d"]', "no node 'd'"),
+        ('["a", "c"]', '["a", "c", "d"]', "b lists 'd' as a neighbour, but no node"),
         ('name = "c"', 'name = "a"', "same name"),
         ('name = "c"', "name = 3", "number 3 must have"),
         ('name = "c"', 'name = "\\u001b[2J"', "cannot name a node"),

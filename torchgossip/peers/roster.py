@@ -86,6 +86,9 @@ class Roster:
         nodes = _nodes(source)
         sites = [_site(node) for node in nodes]
         links = [(name_of(node["name"]), name_of(other)) for node in nodes for other in node["neighbours"]]
+        names = {site.name for site in sites}
+        for u, v in (link for link in links if link[1] not in names and len(names) == len(sites)):
+            raise ValueError(f"{u} lists {v!r} as a neighbour, but no node has that name. Correct either.")
         roster = cls(sites, links)
         for u, v in sorted(set(links) - {(v, u) for u, v in links}):
             raise ValueError(f"{u} lists {v} as a neighbour, but {v} does not list {u}. List each link at both ends.")
@@ -152,9 +155,10 @@ def _nodes(source: str) -> list[dict[str, Any]]:
         document = tomllib.loads(source)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"it is not TOML ({error}). Use the file that `torchgossip roster` wrote.") from error
-    if (found := document.get("format")) != FORMAT:
-        remedy = "Upgrade torchgossip." if isinstance(found, int) else "Use the file that `torchgossip roster` wrote."
-        raise ValueError(f"its format is {found!r}, and this release reads {FORMAT}. {remedy}")
+    if not isinstance(found := document.get("format"), int):
+        raise ValueError(f"it lacks the line format = {FORMAT}. Use the file that `torchgossip roster` wrote.")
+    if found != FORMAT:
+        raise ValueError(f"its format is {found}, and this release reads {FORMAT}. Upgrade torchgossip.")
     nodes = document.get("node")
     if document.keys() != {"format", "node"} or not isinstance(nodes, list):
         raise ValueError("it must hold its format, a [[node]] table for each node, and nothing else.")
