@@ -45,7 +45,8 @@ def serve(roster, name, answer, posing=None):
     grpc, sites = _extra.grpc(), Roster.read(roster).sites
 
     def fetch(request, call):
-        yield from answer(int(dict(call.invocation_metadata())["torchgossip-round"]), call)
+        round = dict(call.invocation_metadata())["torchgossip-round"]
+        yield from [b"still here"] if round == "done" else answer(int(round), call)
 
     methods = {"Fetch": grpc.unary_stream_rpc_method_handler(fetch)}
     server = grpc.server(ThreadPoolExecutor(8), [grpc.method_handlers_generic_handler("torchgossip.Peer", methods)])

@@ -18,13 +18,11 @@ from torchgossip.gossip.shadow import Shadow
 PATIENT = "deadline=100 grace=100"
 
 
-@pytest.mark.parametrize("name", ATTACKS)
+@pytest.mark.parametrize("name", [name for name in ATTACKS if not make_attack(name).needs_training])
 @pytest.mark.parametrize("rule", ["LocalClipping", "GeometricMedian"])
 def test_a_real_attacker_sends_what_the_simulator_does(name, rule):
     problem, sent = Problem.draw(0, nodes=7, most=1), []
     attack = make_attack(name)
-    if attack.needs_training:
-        pytest.skip("it is tried in a trial")
 
     def hear(x, round):
         x.copy_(problem.x)
@@ -37,7 +35,7 @@ def test_a_real_attacker_sends_what_the_simulator_does(name, rule):
 
 def test_a_trial_with_a_kill_ends_as_the_simulator_does(cli):
     """The others wait for the killed node, which resumes from its checkpoint, so every message arrives."""
-    settings = "topology.nodes=3 byzantine=1 rounds=6 schedule=cosine loss=logit_adjusted attack.scale=2"
+    settings = "topology.nodes=3 byzantine=1 rounds=6 schedule=cosine loss=logit_adjusted attack=ascent"
     out = cli(f"trial {settings} kill_at=3 away=0 checkpoint_every=2 {PATIENT} hydra.run.dir=trial").out
     summary = json.loads(Path("trial/summary.json").read_text())
     assert (summary["status"], summary["round"], summary["restarts"]) == ("finished", 6, {"0": 1})

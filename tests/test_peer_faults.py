@@ -264,6 +264,28 @@ def test_it_takes_more_than_b_neighbours_to_move_a_peer_up(here, assumed, rounds
     assert (stats.round, stats.skipped) == (expected, expected - 1)
 
 
+@pytest.mark.parametrize("ending", ["fetches", "is done", "is gone"])
+def test_leaving_waits_for_a_neighbour_that_needs_the_last_round(here, ending):
+    roster = tg.peers.create(nx.path_graph("ab"), "net")
+    server = serve(roster, "b", lambda round, _: message(torch.ones(4), round))
+    peer = tg.Peer(Vector(torch.zeros(4)), roster, "a", tg.rules.Plain(), 10 * PATIENCE, grace=PATIENCE).__enter__()
+    peer.gossip()
+    leaving = threading.Thread(target=peer.__exit__, args=(None,), daemon=True)
+    leaving.start()
+    leaving.join(0.1)
+    assert leaving.is_alive()
+    client = Client(roster, "a", identity(roster, "b"))
+    if ending == "fetches":
+        assert client.fetch(0) == message(torch.zeros(4), 0)
+    elif ending == "is done":
+        client.fetch("done")
+    else:
+        server.stop(0)
+    leaving.join(PATIENCE)
+    assert not leaving.is_alive()
+    server.stop(0)
+
+
 def with_workers(roster, name):
     CONTEXT.current_process().daemon = False  # or it could have no children
     model = Vector([float(name)])

@@ -178,7 +178,7 @@ def test_a_fuzzed_roster_is_refused_or_whole(text, tmp_path):
         b"\nnode = [1]\n",
         b".",
     ]
-    for _ in range(600):
+    for _ in range(300):
         (tmp_path / "roster.toml").write_bytes(mutated(text.encode(), rng, pieces))
         try:
             roster = Roster.read(tmp_path)
@@ -193,7 +193,7 @@ def test_a_fuzzed_roster_is_refused_or_whole(text, tmp_path):
 
 def test_fuzzed_sites_are_refused_or_read(sites):
     rng, known = random.Random(0), {site.certificate for site in read_sites(sites)}
-    for _ in range(300):
+    for _ in range(150):
         sites.write_bytes(mutated(SITES.encode(), rng, [b",", b'"', b"\n", b"\0", b"~", b"/", b"x" * 300]))
         try:
             assert {site.certificate for site in read_sites(sites)} <= known

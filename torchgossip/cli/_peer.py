@@ -14,7 +14,7 @@ from torchgossip.cli._job import fingerprint, name_of
 from torchgossip.cli._peer_log import Log
 from torchgossip.cli._train import TrainJob
 from torchgossip.distributed.ranks import Ranks
-from torchgossip.peers import require_local
+from torchgossip.peers import has_count, require_local
 from torchgossip.peers.roster import Roster
 from torchgossip.peers.roster import name_of as node_name
 from torchgossip.rules import Rule, VectorRule
@@ -27,6 +27,7 @@ from torchgossip.training.single import SingleNode, skip_to
 _ALONE = {
     "topology": {"_target_": "torchgossip.topologies.complete", "nodes": 1},
     "rule": {"_target_": "torchgossip.rules.Isolated"},
+    "attack": {"_target_": None},
     "byzantine": 0,
     "gossip": {"steps": 0, "step_size": "auto", "link_loss": 0.0, "kernel": "auto"},
 }
@@ -39,7 +40,7 @@ def run(config: Config, folder: Path, display: Display, after_round: Callable[[i
         "node": node_name(own["name"]),
         "shard": _peer_data.is_sharded(config, own["shard"]),
         "topology": {"_target_": "roster"},
-        "attack": {"_target_": None},
+        "attack": own.get("attack", {"_target_": None}),  # known in a trial only
     }
     jobs: list[PeerJob] = []
     with ExitStack() as stack:
@@ -141,7 +142,7 @@ class PeerJob(TrainJob):
 def make_rule(config: Config) -> Rule | VectorRule:
     """Nobody knows the true count, so `byzantine` is what the rule assumes, unless it has a count of its own."""
     rule = _plugins.make("rule", config["rule"])
-    if isinstance(rule, Rule | VectorRule) and rule.assumed_byzantine is None:
+    if isinstance(rule, Rule | VectorRule) and not has_count(rule):
         rule.assumed_byzantine = checks.counts("byzantine", config["byzantine"]).tolist()
     return rule
 

@@ -36,7 +36,7 @@ def honest(plan: Plan, name: str, log: Path, progress: Any, kill_at: int | None)
             os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
     own = {key: plan.own[key] for key in ("deadline", "grace")} | {"key": None, "encoder": None, "shard": True}
-    own |= {"roster": plan.roster, "name": name, "names": list(plan.folders)}
+    own |= {"roster": plan.roster, "name": name, "names": list(plan.folders), "attack": plan.config["attack"]}
     with _writing_to(log):
         _peer.run(_for_nodes(plan) | {"peer": own}, plan.folders[name], _display.Display(brief=False), after_round)
 

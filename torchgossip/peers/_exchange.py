@@ -81,14 +81,16 @@ class Exchange:
         self._server.publish(round, {name: _wire.bytes_of(vector) for name, vector in vectors.items()})
 
     def close(self, linger: bool) -> None:
-        healthy = {name for name, link in self._links.items() if link.lapse is None}
+        links, patience = self._links, self._patience
         try:
-            for link in self._links.values():
-                link.stop()
             if linger:
-                self._server.linger(healthy, self._patience.deadline, self._patience.grace)
+                for link in links.values():
+                    link.leave(patience.grace)
+                self._server.linger(lambda name: links[name].is_there, patience.deadline, patience.grace)
         finally:
-            self._server.stop(self._patience.grace if linger else 0)
+            for link in links.values():
+                link.stop()
+            self._server.stop(patience.grace if linger else 0)
 
     def _gather(self, round: int, last: float, messages: Messages | None) -> tuple[int, dict[str, Answer]]:
         end = time.monotonic() + self._patience.deadline

@@ -51,6 +51,7 @@ class Link:
     Attributes:
         answer: in the round that is open, if there is one yet.
         lapse: why the neighbour is not waited for. None while it is.
+        is_there: after `leave`, whether it still responds.
     """
 
     def __init__(
@@ -68,7 +69,9 @@ class Link:
         self.answer: Answer | None = None
         self.lapse: Answer | None = None
         self._open: _Question | None = None
-        self._writing, self._wanted, self._stopped = threading.Lock(), threading.Event(), threading.Event()
+        self.is_there = True
+        self._writing = threading.Lock()
+        self._wanted, self._leaving, self._stopped = (threading.Event() for _ in range(3))
 
         # Only this neighbour's certificate is trusted here, so nobody else can answer in its name.
         pems = other.certificate.pem.encode(), key.pem, own.certificate.pem.encode()
@@ -79,8 +82,8 @@ class Link:
             f"dns:///{other.address}", grpc.ssl_channel_credentials(*pems), list(options.items())
         )
         self._fetch = self._channel.unary_stream(f"/{_wire.SERVICE}/{_wire.METHOD}")
-        self._thread = threading.Thread(target=self._run, name=f"torchgossip-link-{other.name}", daemon=True)
-        self._thread.start()
+        self._threads = [threading.Thread(target=self._run, name=f"torchgossip-link-{other.name}", daemon=True)]
+        self._threads[0].start()
 
     @property
     def is_awaited(self) -> bool:
@@ -100,14 +103,30 @@ class Link:
             return Answer("late")
         return self.answer or self.lapse or Answer("absent")
 
-    def stop(self) -> None:
-        self._stopped.set()
+    def leave(self, patience: float) -> None:
+        """Stop asking. Until `stop`, keep telling the neighbour so, which also shows whether it is still there."""
+        self._leaving.set()
         self._wanted.set()
+        self._threads.append(threading.Thread(target=self._take_leave, args=(patience,), daemon=True))
+        self._threads[-1].start()
+
+    def stop(self) -> None:
+        for event in (self._leaving, self._stopped, self._wanted):
+            event.set()
         self._channel.close()
-        self._thread.join()
+        for thread in self._threads:
+            thread.join()
+
+    def _take_leave(self, patience: float) -> None:
+        while self.is_there and not self._stopped.is_set():
+            try:
+                next(self._fetch(b"", timeout=patience, metadata=_wire.request(_wire.FAREWELL)), None)
+            except (self._grpc.RpcError, ValueError):
+                self.is_there = False
+            self._stopped.wait(4 * _PAUSE)
 
     def _run(self) -> None:
-        while self._wanted.wait() and not self._stopped.is_set():
+        while self._wanted.wait() and not self._leaving.is_set():
             with self._changed:
                 self._wanted.clear()
                 question = self._open if self.answer is None else None
@@ -120,7 +139,7 @@ class Link:
 
     def _insist(self, question: _Question) -> Answer | None:
         """Ask until there is an answer, even when the round is long over: it shows that the neighbour is back."""
-        while not self._stopped.is_set():
+        while not self._leaving.is_set():
             try:
                 reached = self._ask(question)
                 status = "answered" if reached == question.round else "ahead"
@@ -128,7 +147,7 @@ class Link:
             except _wire.MessageError as error:
                 return Answer(error.status, time.monotonic() - question.asked_at, problem=str(error))
             except (self._grpc.RpcError, ValueError):  # the latter from a channel that was just closed
-                self._stopped.wait(_PAUSE)
+                self._leaving.wait(_PAUSE)
         return None
 
     def _ask(self, question: _Question) -> int:

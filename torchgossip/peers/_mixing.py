@@ -127,8 +127,14 @@ def require_local(rule: object) -> None:
         )
 
 
+def has_count(rule: Rule | VectorRule) -> bool:
+    """Whether it, or a rule that it wraps, was told how many Byzantine neighbours to assume."""
+    inner = getattr(rule, "rule", None)
+    return rule.assumed_byzantine is not None or (isinstance(inner, Rule | VectorRule) and has_count(inner))
+
+
 def _warn_of_no_count(rule: Rule | VectorRule) -> None:
-    if rule.assumed_byzantine is None and type(rule) not in (rules.Plain, rules.Isolated):
+    if not has_count(rule) and type(rule) not in (rules.Plain, rules.Isolated):
         warnings.warn(
             f"A peer cannot know how many of its neighbours are Byzantine, so this {type(rule).__name__} assumes "
             "none. Give it assumed_byzantine.",

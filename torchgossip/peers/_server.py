@@ -4,7 +4,7 @@ import math
 import ssl
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -37,7 +37,7 @@ class _Guest:
     name: str
     call: Any = None  # its one open request
     copies: int = 0
-    needs: int = 0  # the first round that it may still want
+    needs: float = 0  # the first round that it may still want
     seen: float = -math.inf
 
 
@@ -84,13 +84,13 @@ class Server:
                 guest.copies = 0
             self._changed.notify_all()
 
-    def linger(self, healthy: set[str], deadline: float, grace: float) -> None:
-        """Until the last round is fetched by the healthy neighbours that are in step, and by others while they ask."""
+    def linger(self, is_there: Callable[[str], bool], deadline: float, grace: float) -> None:
+        """Until the last round is fetched by the neighbours that are in step, and by others while they keep asking."""
         end = time.monotonic() + deadline
 
         def is_waited_for(guest: _Guest) -> bool:
-            in_step = guest.name in healthy and guest.needs >= self._newest - 1
-            return guest.needs <= self._newest and (in_step or now < guest.seen + grace)
+            is_coming = guest.needs >= self._newest - 1 or now < guest.seen + grace
+            return guest.needs <= self._newest and guest.copies < _COPIES and is_coming and is_there(guest.name)
 
         with self._changed:
             while (now := time.monotonic()) < end and any(map(is_waited_for, self._guests.values())):
@@ -109,8 +109,10 @@ class Server:
 
     def _fetch(self, _: Any, call: Any) -> Iterator[bytes]:
         guest = self._admit(call)
-        round = _wire.requested_round(call.invocation_metadata())
-        if round is None:  # our header tells the caller which version we speak
+        round = _wire.requested_round(metadata := call.invocation_metadata())
+        if _wire.is_farewell(metadata):
+            guest.needs = math.inf
+        if round is None:  # our header tells the caller that we are there, and which version we speak
             yield _wire.header(self._signature, 0, has_parameters=False)
         elif not self._await(guest, call, round):
             yield _wire.header(self._signature, self._newest, has_parameters=False)
@@ -140,7 +142,7 @@ class Server:
     def _await(self, guest: _Guest, call: Any, round: int) -> bool:
         """Wait until we have reached the round. Returns whether we still have it."""
         with self._changed:
-            guest.needs = max(guest.needs, round)
+            guest.needs = round
             while self._newest < round and guest.call is call and call.is_active():
                 self._changed.wait(1.0)
             if guest.call is call and self._newest >= round:

@@ -12,6 +12,7 @@ from torch import Tensor
 VERSION = 1
 SERVICE, METHOD = "torchgossip.Peer", "Fetch"
 CHUNK = 2**19
+FAREWELL = "done"  # in place of a round
 DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 _MAGIC = b"TGSP"
@@ -60,9 +61,13 @@ class Signature(NamedTuple):
         raise MismatchError(f"has another model, with {difference}. All sites need the same model")
 
 
-def request(round: int) -> tuple[tuple[str, str], ...]:
+def request(round: int | str) -> tuple[tuple[str, str], ...]:
     """The call's metadata."""
     return (_VERSION_KEY, str(VERSION)), (_ROUND_KEY, str(round))
+
+
+def is_farewell(metadata: Iterable[tuple[str, Any]]) -> bool:
+    return dict(metadata).get(_ROUND_KEY) == FAREWELL
 
 
 def requested_round(metadata: Iterable[tuple[str, Any]]) -> int | None:
