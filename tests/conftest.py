@@ -1,6 +1,7 @@
 import dataclasses
 import sys
 
+import compositions
 import pytest
 import torch
 from hypothesis import settings
@@ -10,6 +11,7 @@ from torchgossip.cli import main
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the tests run side by side
+compositions.remember()
 
 
 @pytest.fixture(autouse=True)

@@ -3,14 +3,20 @@ import platform
 
 import torch
 
-from benchmarks import gossip, ranks, scale, training
+from benchmarks import audit, defences, gossip, peers, ranks, scale, start, tables, training
 
 CASES = {
     "gossip": gossip.rounds,
     "training": training.run,
+    "options": training.options,
+    "defences": defences.run,
     "scale": scale.run,
     "ranks": ranks.run,
     "rules": gossip.rules,
+    "start": start.run,
+    "audit": audit.run,
+    "tables": tables.run,
+    "peers": peers.run,
 }
 
 

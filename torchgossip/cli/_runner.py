@@ -40,7 +40,7 @@ def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, di
 
         signals = stack.enter_context(_signals.Deferral(_workers.is_cancelled))
         if folder and stored:
-            folder.begin(config, job.columns, stored.rows, job.scores, network_picture.pixels(job.network))
+            folder.begin(config, job.columns, stored.rows, network_picture.pixels(job.network))
         with display.progress(job.round, config["rounds"]) as show:
             summary = _Loop(job, config, ranks, folder).run(signals, show)
         if folder:

@@ -81,7 +81,8 @@ class Gossip:
         work = x.detach().to(torch.promote_types(x.dtype, torch.float32)).contiguous()
         out = self._outputs.empty_like(work)
         explicit = None if messages is None else Explicit(messages.detach().to(x.device))
-        stats = self._run(work, out, self._host or Host(Ranks(), x.shape[1]), explicit)
+        with seeds.borrowed_globals(x.device):
+            stats = self._run(work, out, self._host or Host(Ranks(), x.shape[1]), explicit)
         return out.to(x.dtype), stats
 
     def _round(self, x: Tensor, out: Tensor, host: Host, messages: Messages | None) -> RoundStats:
@@ -94,15 +95,15 @@ class Gossip:
         return weighing.stats
 
     def _run(self, x: Tensor, out: Tensor, host: Host, messages: Messages | None = None) -> RoundStats:
-        """`_round` in full precision, with the global generators seeded for plug-ins that draw from them."""
+        """`_round` in full precision. It seeds the global generators, for plug-ins that draw from them."""
         if x.device != self._device:
             self._follow(x.device)
         if len(x) == 1:
             out.copy_(x)
             stats = RoundStats(clipped_fraction=0.0, byzantine_push=0.0)
         else:
-            seed = seeds.derive(self.seed, "plug-ins", self.round)
-            with torch.no_grad(), ambient.exact(x.device), seeds.seeded(seed, x.device):
+            with torch.no_grad(), ambient.exact(x.device):
+                seeds.seed_globals(seeds.derive(self.seed, "plug-ins", self.round), x.device)
                 stats = self._round(x, out, host, messages)
         self.round += 1
         return stats

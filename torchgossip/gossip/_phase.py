@@ -8,7 +8,7 @@ from torchgossip.gossip.mixers import RoundStats
 
 
 def run_phase(gossip: Gossip, x: Tensor, steps: int, host: Host) -> list[RoundStats]:
-    """A new averaging problem of `steps` rounds, in place on this process's columns `x`."""
+    """A new averaging problem of `steps` rounds, in place on the columns `x`. It seeds the global generators."""
     gossip.reset()
     gossip._host = host
     try:

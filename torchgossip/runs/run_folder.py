@@ -41,7 +41,6 @@ class RunFolder(ExitStack):
         config: dict[str, Any],
         columns: list[str],
         rows: list[Row],
-        scores: list[str],
         picture: np.ndarray,
     ) -> None:
         """Write the config, and the logs up to the round that the run continues from."""

@@ -51,6 +51,7 @@ def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
 def suggestion(word: str, options: Iterable[str]) -> str:
     options = sorted(options)
     close = [option for option in options if option.endswith(f".{word}")]
+    close = close or [option for option in options if sorted(option) == sorted(word.lower())]  # swapped letters
     close = close or difflib.get_close_matches(word.lower(), options, n=1)
     return f" Did you mean '{close[0]}'?" if close else ""
 

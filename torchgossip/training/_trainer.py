@@ -182,15 +182,14 @@ class Trainer:
         learning_rate = float(executor.optimizers[0].param_groups[0].get("lr") or 0)
         steps = range(self.round * self._local_steps, (self.round + 1) * self._local_steps)
         self._phase.before_local_steps(self.gossip, x, executor.optimizers[0])
-        with (
-            seeds.borrowed_globals(x.device),
-            torch.enable_grad(),
-            self._recipe.forward.taking_over_autocast() as forward,
-        ):
-            loss = torch.stack([executor.step(self._loader, step, forward) for step in steps]).double().mean(0).sum()
-        for scheduler in executor.schedulers:
-            scheduler.step()
-        phase, errors = self._phase.run(self.gossip, x, steps[-1], measure)
+        with seeds.borrowed_globals(x.device):
+            with torch.enable_grad(), self._recipe.forward.taking_over_autocast() as forward:
+                loss = (
+                    torch.stack([executor.step(self._loader, step, forward) for step in steps]).double().mean(0).sum()
+                )
+            for scheduler in executor.schedulers:
+                scheduler.step()
+            phase, errors = self._phase.run(self.gossip, x, steps[-1], measure)
         broken = not x.sum().isfinite() and not x.isfinite().all()
         tally = torch.tensor([float(loss), broken, *errors], dtype=torch.float64, device="cpu")
         total_loss, broken_ranks, *sums = self._ranks.sum(tally).tolist()
