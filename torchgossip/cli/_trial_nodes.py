@@ -31,8 +31,8 @@ def honest(plan: Plan, name: str, log: Path, progress: Any, kill_at: int | None)
     """As `torchgossip peer` on a shard. It tells its round to `progress`, and dies without warning at `kill_at`."""
 
     def after_round(round: int) -> None:
-        progress.value = round
-        if kill_at is not None and round >= kill_at:
+        before, progress.value = progress.value or round - 1, round
+        if kill_at is not None and before < kill_at <= round:
             os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
     own = {key: plan.own[key] for key in ("deadline", "grace")} | {"key": None, "encoder": None, "shard": True}
