@@ -1,5 +1,6 @@
 """An exchange among four real peers, against a bare gRPC transfer of the same bytes over TLS."""
 
+import importlib
 import multiprocessing
 import os
 import tempfile
@@ -36,6 +37,7 @@ def run() -> None:
 
 
 def _node(node: int, rule: str, roster: Path, bare_roster: Path, barrier: Any, peaks: Any) -> None:
+    importlib.import_module("grpc")  # its code is no part of an exchange's memory
     torch.set_num_threads(1)
     torch.manual_seed(node)
     model = nn.Sequential(*(nn.Linear(1000, 1000, bias=False) for _ in range(_PARAMETERS // 1000**2)))

@@ -82,7 +82,7 @@ def _facts(config: Config, network: Network, attackers: int) -> dict[str, str]:
     attack = "none" if config["attack"]["_target_"] is None else name_of(config["attack"])
     return {
         "Honest": f"{network.num_nodes:,} processes on loopback, linked as {name_of(config['topology'])}",
-        "Byzantine": f"{attackers:,} process{'es' * (attackers != 1)}, {span(network.byzantine)} at each node, with the attack {attack}",
+        "Byzantine": f"{attackers:,} more, {span(network.byzantine)} at each node, with the attack {attack}",
         "Rule": configs.name(config["rule"]),
         "Training": f"{config['rounds']:,} rounds on {name_of(config['data'])}",
     }
