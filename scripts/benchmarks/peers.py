@@ -3,8 +3,10 @@
 import importlib
 import multiprocessing
 import os
+import statistics
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -15,18 +17,18 @@ import torch
 from torch import nn
 
 import torchgossip as tg
-from benchmarks.measuring import extra_memory, header, interleaved, row
+from benchmarks.measuring import Action, extra_memory, header, interleaved, row
 from torchgossip.peers.roster import Roster, key_path
 
 _PEERS = 4
 _PARAMETERS = 10_000_000
-_TURNS = 9
+_TURNS = 7
 _RULES = "LocalClipping", "GeometricMedian", "TrimmedMean"
-_PIECES = 2**19, 2**20, 2**22, 4 * _PARAMETERS  # bytes per message of the bare transfer, of which the best counts
+_PIECES = 2**19, 2**21, 4 * _PARAMETERS  # bytes per message of the bare transfer, of which the best counts
 
 
 def run() -> None:
-    columns = "rule", "peers, ms", "bare gRPC, ms", "ratio", "peak memory, in models"
+    columns = "rule", "peers, ms", "bare gRPC, ms", "ratio", "ratio of CPU time", "peak memory, in models"
     header(f"{_PEERS} one-thread processes exchange {_PARAMETERS:,} parameters, each with all others", *columns)
     context = multiprocessing.get_context("spawn")
     for rule in _RULES:
@@ -57,10 +59,19 @@ def _node(node: int, rule: str, roster: Path, bare_roster: Path, barrier: Any, p
     with peer:
         bare = _Bare(bare_roster, str(node), barrier)
         actions = {"peers": exchange} | {str(piece): partial(bare.transfer, piece) for piece in _PIECES}
-        ours, *theirs = interleaved(actions, _TURNS).values()
+        spent: dict[str, list[float]] = {name: [] for name in actions}
+        timed = {name: partial(_noting_cpu, action, spent[name]) for name, action in actions.items()}
+        ours, *theirs = interleaved(timed, _TURNS).values()
+        our_cpu, *their_cpu = map(statistics.median, spent.values())
         bare.server.stop(1).wait()
     if node == 0:
-        row(rule, 1000 * ours, 1000 * min(theirs), ours / min(theirs), max(peaks))
+        row(rule, 1000 * ours, 1000 * min(theirs), ours / min(theirs), our_cpu / min(their_cpu), max(peaks))
+
+
+def _noting_cpu(action: Action, spent: list[float]) -> None:
+    start = time.process_time()
+    action()
+    spent.append(time.process_time() - start)
 
 
 class _Bare:

@@ -24,6 +24,8 @@ _OPTIONS = {
     "grpc.compression_enabled_algorithms_bitset": 1,
     "grpc.http2.max_frame_size": _wire.CHUNK,
     "grpc.http2.bdp_probe": 0,  # or gRPC widens its window until it buffers whole models
+    "grpc.experimental.tcp_max_read_chunk_size": _wire.CHUNK // 2,
+    "grpc.experimental.tcp_max_read_buffer_size": _wire.CHUNK // 2,
     "SingleThreadedUnaryStream": 1,
 }
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgossip.gossip.measuring import FARTHEST
 
-_BLOCK = 2**17  # elements, so that a block stays in cache
+_BLOCK = 2**19  # elements, so that a block stays in cache
 _SAFE = 1e15  # lengths between its inverse and it have squares that float32 holds
 
 
