@@ -36,12 +36,12 @@ def test_the_worst_attack_is_held_at_fixed_scales_and_repeated_on_more_seeds():
     def score(trial):
         harm = {("a", "rewind", None): 0.1, ("a", "rewind", 1.2): 0.2, ("b", "ascent", 0.6): 0.5}
         base = {"isolated": 0.5, "oracle": 0.95}.get(trial.rule, 0.9)
-        return base - harm.get((trial.rule, trial.threat.name, trial.threat.scale), 0) + trial.seed / 100
+        return base - harm.get((trial.rule, trial.threat.name, trial.threat.scale), 0) - trial.seed / 100
 
     result = judged(score)
     a, b = result.rules.values()
-    assert (a.worst, a.attack, a.scale, a.no_attack) == (pytest.approx(0.7), "rewind", 1.2, 0.9)
-    assert a.worst_by_seed == pytest.approx([0.7, 0.71, 0.72])
+    assert (a.worst, a.attack, a.scale, a.no_attack) == (pytest.approx(0.68), "rewind", 1.2, 0.9)
+    assert a.worst_by_seed == pytest.approx([0.7, 0.69, 0.68])
     assert (b.attack, b.scale, a.beats_isolation, b.beats_isolation, a.tied_with) == ("ascent", 0.6, True, False, [])
     for phrase in ("a held best", "backdoor got through b.", "Skipped c", "no guarantee", "0.900 (-0.050)"):
         assert phrase in str(result)

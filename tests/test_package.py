@@ -32,7 +32,8 @@ def state():
 before = state()
 import torchgossip
 assert state() == before
-print([name for name in ("hydra", "tensorboard", "torchvision", "sklearn", "matplotlib") if name in sys.modules])
+heavy = "hydra", "tensorboard", "torchvision", "sklearn", "matplotlib", "pandas", "grpc"
+print([name for name in heavy if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

@@ -1,5 +1,5 @@
 # @package _global_
-# The robustness benchmark: every rule under the paper's attacks and negative FOE.
+# Thirteen rules under the paper's attacks and negative FOE.
 defaults:
   - override /data: fashion_mnist
 

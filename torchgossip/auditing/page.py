@@ -22,7 +22,8 @@ def write(folder: Path, result: AuditResult, facts: Mapping[str, str]) -> None:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
-    attacks = dict.fromkeys(attack for found in result.rules.values() for attack in found.scores)
+    tried = dict.fromkeys(attack for found in result.rules.values() for attack in found.scores)
+    attacks = sorted(tried, key=lambda attack: attack if " at " in attack else "")  # the held ones last
     page = template.render(result=result, facts=facts, attacks=attacks, verdict=verdict, harm=_harm, command=shlex.join)
     folder.mkdir(parents=True, exist_ok=True)
     storage.write_text(folder / PAGE, page)

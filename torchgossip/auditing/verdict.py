@@ -15,10 +15,10 @@ CAVEAT = "These are the worst cases that the audit found, and no guarantee: anot
 
 @dataclass(frozen=True)
 class Finding:
-    """What an audit found of one rule. Scores are of the last round and, but for `worst_by_seed`, the first seed.
+    """What an audit found of one rule. Scores are of the last round, and of the first seed unless they say otherwise.
 
     Attributes:
-        worst: the worst score found.
+        worst: the worst score found, on any seed.
         attack: the attack behind it, by its name on the command line.
         scale: the relative scale that it was held at, or None for the strongest of each round.
         no_attack: the score when Byzantine neighbours only echo.
@@ -88,7 +88,7 @@ def judge(plan: Plan, skipped: dict[str, str], overrides: Callable[[Trial], list
 
     findings = {
         rule: Finding(
-            worst=plan.score(worst[rule]),
+            worst=plan.score(plan.worst(by_seed[rule])),
             attack=worst[rule].threat.name,
             scale=worst[rule].threat.scale,
             no_attack=plan.score(worst[rule]._replace(threat=NONE)),
@@ -97,7 +97,7 @@ def judge(plan: Plan, skipped: dict[str, str], overrides: Callable[[Trial], list
             tied_with=[r for r in ranked if r != rule and is_better(goodness[rule], goodness[r]) is None],
             worst_by_seed=[*map(plan.score, by_seed[rule])],
             scores={str(trial.threat): plan.score(trial) for trial in plan.attacks_on(rule)},
-            overrides=overrides(worst[rule]),
+            overrides=overrides(plan.worst(by_seed[rule])),
         )
         for rule in ranked
     }
@@ -117,7 +117,7 @@ def is_better(first: Sequence[float], second: Sequence[float]) -> bool | None:
 
 def title(result: AuditResult) -> str:
     score = "Mean test accuracy" if result.metric == "accuracy_mean" else "Mean test loss (lower is better)"
-    return f"{score} at the last round, seed {result.seeds[0]}"
+    return f"{score} at the last round"
 
 
 def text(result: AuditResult, score: float) -> str:
@@ -136,7 +136,8 @@ def table(result: AuditResult) -> list[list[str]]:
         return "–" if value is None else f"{value:.2f}"
 
     seeds = f"{len(result.seeds)} seed{'s' * (len(result.seeds) > 1)}"
-    rows = [["Rule", "Worst found", "Under", seeds, "No attack", "Backdoor success", "Beats isolation"]]
+    calm = f"No attack, seed {result.seeds[0]}"
+    rows = [["Rule", "Worst found", "Under", seeds, calm, "Backdoor success", "Beats isolation"]]
     for name, found in result.rules.items():
         attack = found.attack if found.scale is None else f"{found.attack} at {found.scale:g}"
         calm = f"{text(result, found.no_attack)} ({found.no_attack - result.oracle:+.3f})"
@@ -148,7 +149,8 @@ def table(result: AuditResult) -> list[list[str]]:
         rows.append([name, worst, attack, spread(found.worst_by_seed), calm, backdoor, beats])
     oracle, isolated = text(result, result.oracle), text(result, result.isolated[0])
     rows.append(["(oracle)", oracle, "", "", oracle, share(result.oracle_backdoor_success), ""])
-    return [*rows, ["(isolated)", isolated, "", spread(result.isolated), isolated, "", ""]]
+    lowest = (min if result.metric == "accuracy_mean" else max)(result.isolated)
+    return [*rows, ["(isolated)", text(result, lowest), "", spread(result.isolated), isolated, "", ""]]
 
 
 def conclusions(result: AuditResult) -> list[str]:
