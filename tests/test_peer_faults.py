@@ -68,9 +68,9 @@ def column(name, key):
 
 
 def slowly(round, call):
-    """Well in the opening rounds, which get the whole deadline, and then it never ends."""
-    yield from message(torch.ones(SIZE), round)[: None if round < 2 else 2]
-    while round >= 2 and call.is_active():
+    """Well in the first round, which gets the whole deadline, and then it never ends."""
+    yield from message(torch.ones(SIZE), round)[: None if round == 0 else 2]
+    while round > 0 and call.is_active():
         time.sleep(0.05)
 
 
@@ -133,7 +133,7 @@ def test_neighbours_that_misbehave(here):
         assert {rogue: first[rogue] for rogue in ROGUES} == {rogue: status for rogue, (status, _) in ROGUES.items()}
         assert first[other] == "answered" and sorted(first["dropped"]) == ["huge", "nan"]
         assert column(name, "round") == list(range(1, ROUNDS + 1))
-        assert column(name, "slow")[2:] == ["late"] + ["absent"] * (ROUNDS - 3)
+        assert column(name, "slow")[1:] == ["late"] + ["absent"] * (ROUNDS - 2)
         assert 1 <= last["x"][0] <= last["x"][1] < 2 and last["memory"] < 2**26
         told = {text.split()[1]: text for text in last["told"]}
         assert len(told) == len(last["told"]) == 9  # each once
