@@ -1,17 +1,30 @@
 """Which audits to run, and their results as rows."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchgossip.cli import main
+
+Row = dict[str, Any]
 
 SCENARIOS = ("mixed", "split", "sparse")
 RECOMMENDED = "supported_median"
 FASHION, DIGITS = "fashion_mnist", "digits"
 
 _DIGITS = ["data=digits", "batch_size=16", "optimizer.lr=0.2"]  # train's defaults
+_OTHERS = (
+    "multi_krum",
+    "balance",
+    "bucketing",
+    "clipped_gossip",
+    "edge_clipping",
+    "trimmed_mean",
+    "median",
+    "caf",
+    "ubar",
+)
 
 
 class Batch(NamedTuple):
@@ -29,17 +42,15 @@ BATCHES = [
     Batch(FASHION, "auto", 0, ("nnm", "local_clipping", "trimming", "ios")),
     Batch(DIGITS, "logit_adjusted", 0, (RECOMMENDED, "geometric_median", "local_clipping")),
     Batch(FASHION, "logit_adjusted", 0, ("geometric_median",)),
-    Batch(FASHION, "auto", 0, ("multi_krum", "bucketing", "balance", "clipped_gossip", "edge_clipping")),
-    Batch(FASHION, "auto", 0, ("trimmed_mean", "median")),
-    Batch(FASHION, "auto", 0, ("caf",)),
-    Batch(FASHION, "auto", 0, ("ubar",)),
+    *(Batch(FASHION, "auto", 0, (rule,)) for rule in _OTHERS),
 ]
 
 
-def run(folder: Path, root: str) -> None:
+def run(folder: Path, root: str, kept: Sequence[Row] = ()) -> None:
     """The audits of one setting share a folder, and so their baselines. Each one's summary is kept beside it."""
+    known = {_key(row) for row in kept}
     for batch, scenario, path in _audits(folder):
-        if not path.exists():
+        if not path.exists() and not any(_key(_names(batch, scenario, rule)) in known for rule in batch.rules):
             setting = folder / _setting(batch, scenario)
             data = _DIGITS if batch.data == DIGITS else [f"data.root={json.dumps(root)}"]
             chosen = [f"loss={batch.loss}", f"seed={batch.seed}", f"audit.rules=[{','.join(batch.rules)}]"]
@@ -48,19 +59,27 @@ def run(folder: Path, root: str) -> None:
             path.write_bytes((setting / "summary.json").read_bytes())
 
 
-def rows(folder: Path) -> list[dict[str, Any]]:
+def rows(folder: Path, kept: Sequence[Row] = ()) -> list[Row]:
     """One for each rule and baseline of the audits that have ended."""
-    found: dict[tuple[Any, ...], dict[str, Any]] = {}
+    found = list(kept)
     for batch, scenario, path in _audits(folder):
         if path.exists():
             summary = json.loads(path.read_text())
             oracle = {"worst": summary["oracle"], "backdoor_success": summary["oracle_backdoor_success"]}
             baselines = {"oracle": oracle, "isolated": {"worst": summary["isolated"][0]}}
             for rule, entry in (summary["rules"] | baselines).items():
-                key = {"data": batch.data, "scenario": scenario, "loss": batch.loss, "rule": rule, "seed": batch.seed}
                 figures = {name: entry.get(name) for name in ("worst", "attack", "scale", "backdoor_success")}
-                found[*key.values()] = key | figures | {"no_attack": entry.get("no_attack", entry["worst"])}
-    return list(found.values())
+                calm = entry.get("no_attack", entry["worst"])
+                found.append(_names(batch, scenario, rule) | figures | {"no_attack": calm})
+    return list({_key(row): row for row in found}.values())
+
+
+def _names(batch: Batch, scenario: str, rule: str) -> Row:
+    return {"data": batch.data, "scenario": scenario, "loss": batch.loss, "rule": rule, "seed": batch.seed}
+
+
+def _key(row: Row) -> tuple[Any, ...]:
+    return row["data"], row["scenario"], row["loss"], row["rule"], row["seed"]
 
 
 def _audits(folder: Path) -> Iterator[tuple[Batch, str, Path]]:

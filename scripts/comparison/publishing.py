@@ -4,21 +4,27 @@ import csv
 import re
 import statistics
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
-from comparison.audits import DIGITS, FASHION, RECOMMENDED, SCENARIOS
+from comparison.audits import DIGITS, FASHION, RECOMMENDED, SCENARIOS, Row
 
-Row = dict[str, Any]
 Setting = tuple[str, str]  # a rule and a loss
 
+_CSV = "figures/audits.csv"
 _BASELINES = ("oracle", "isolated")
 _ADJUSTED = "logit_adjusted"
 
 
+def published(docs: Path) -> list[Row]:
+    """The rows of the CSV that is there."""
+    kinds = {"seed": int} | dict.fromkeys(("worst", "scale", "backdoor_success", "no_attack"), float)
+    with open(docs / _CSV, newline="") as file:
+        return [{k: kinds.get(k, str)(v) if v else None for k, v in row.items()} for row in csv.DictReader(file)]
+
+
 def publish(rows: list[Row], docs: Path) -> None:
-    with open(docs / "figures/audits.csv", "w", newline="") as file:
+    with open(docs / _CSV, "w", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
         writer.writeheader()
         writer.writerows({key: round(v, 4) if isinstance(v, float) else v for key, v in row.items()} for row in rows)
