@@ -32,7 +32,7 @@ def run() -> None:
     train: Any = tg.data.fashion_mnist(os.environ.get("FASHION_MNIST", "datasets"))[0]
     actions = {name: partial(_trainer(train, rule).fit, _ROUNDS) for name, rule in _RULES.items()}
     floor = _BareRound(*train.tensors)
-    times = interleaved({"floor": lambda: [floor() for _ in range(_ROUNDS)], **actions}, 6)
+    times = interleaved({"floor": partial(floor.fit, _ROUNDS), **actions}, 6)
     title = "A training round on one thread: Fashion-MNIST, MLP 784-64-10, Two Worlds 26/8, byzantine=4, negative FOE"
     header(title, "rule", "ms", "over the floor")
     for name, time in times.items():
@@ -66,7 +66,11 @@ class _BareRound:
         parts = self._x.split([64 * 784, 64, 10 * 64, 10], 1)
         return [part.view(_NODES, rows, -1) for part, rows in zip(parts, (64, 1, 10, 1), strict=True)]
 
-    def __call__(self) -> None:
+    def fit(self, rounds: int) -> None:
+        for _ in range(rounds):
+            self._round()
+
+    def _round(self) -> None:
         rows = torch.randint(len(self._labels), (_NODES * _BATCH,))
         x, y = self._images.index_select(0, rows).view(_NODES, _BATCH, -1), self._labels[rows].view(_NODES, _BATCH, 1)
         w1, b1, w2, b2 = layers = self._layers()

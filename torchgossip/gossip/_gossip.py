@@ -13,7 +13,7 @@ from torchgossip.gossip._links import Links
 from torchgossip.gossip.adversary import Adversary, Notes
 from torchgossip.gossip.host import Host
 from torchgossip.gossip.kernels import make_kernel
-from torchgossip.gossip.measuring import measure
+from torchgossip.gossip.measuring import Measurement, measure
 from torchgossip.gossip.messages import Explicit, Messages
 from torchgossip.gossip.mixers import RoundStats, make_mixer
 from torchgossip.network import Network
@@ -89,7 +89,7 @@ class Gossip:
         """Measure, attack, weigh, mix. Without explicit messages, `out` may be `x`."""
         adversary = self._adversary(host) if messages is None else None
         seen = measure(x, host, self._kernel, self._edges, self.seed, adversary.visit if adversary else None)
-        messages = adversary.attack(seen, self._mixer) if adversary else messages or Messages()
+        messages = messages or self._attack(seen, adversary)
         weighing = self._mixer.weigh(seen, messages)
         weighing.mix(x, out)
         return weighing.stats
@@ -107,6 +107,9 @@ class Gossip:
                 stats = self._round(x, out, host, messages)
         self.round += 1
         return stats
+
+    def _attack(self, seen: Measurement, adversary: Adversary | None) -> Messages:
+        return adversary.attack(seen, self._mixer) if adversary else Messages()
 
     def _adversary(self, host: Host) -> Adversary | None:
         if self.attack is None or not self.network.num_byzantine_edges:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchgossip.gossip._gossip import Gossip
+from torchgossip.gossip.adversary import Adversary
 from torchgossip.gossip.host import Host
-from torchgossip.gossip.measuring import measure
+from torchgossip.gossip.measuring import Measurement
 from torchgossip.gossip.messages import Messages
 from torchgossip.gossip.mixers import RoundStats
 
@@ -27,15 +28,14 @@ class Shadow(Gossip):
 
     def _round(self, x: Tensor, out: Tensor, host: Host, messages: Messages | None) -> RoundStats:
         self.round = self._hear(x, self.round)
-        adversary = self._adversary(host)
-        seen = measure(x, host, self._kernel, self._edges, self.seed, adversary.visit if adversary else None)
-        messages = adversary.attack(seen, self._mixer) if adversary else Messages()
+        return super()._round(x, out, host, messages)
+
+    def _attack(self, seen: Measurement, adversary: Adversary | None) -> Messages:
+        messages = super()._attack(seen, adversary)
         # A node that takes its Byzantine messages whole, and nothing else, lands on them.
         finite, sent = messages.norms(seen) < math.inf, torch.empty_like(seen.x)
         shares = finite.double() / self.network.byzantine[seen.attacked]
         messages.mix(seen, shares.new_zeros(2 * self.network.num_edges), shares, sent)
         sent[seen.attacked[~finite]] = math.nan
         self._send(sent, self.round)
-        weighing = self._mixer.weigh(seen, messages)
-        weighing.mix(x, out)
-        return weighing.stats
+        return messages

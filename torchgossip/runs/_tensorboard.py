@@ -61,7 +61,7 @@ class Board:
 
 
 def _tag(column: str) -> str:
-    return _TAGS.get(column, f"test/{column.removeprefix('test_')}")
+    return _TAGS.get(column, column if "/" in column else f"test/{column.removeprefix('test_')}")
 
 
 def _record(**event: Any) -> bytes:
