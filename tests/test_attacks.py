@@ -199,6 +199,6 @@ def test_the_default_scale_does_nearly_the_most_harm(name, setting):
             assert push >= 0.95 * best_push > 0, attack
         # A huge message also raises a clipping threshold, and with it the honest pull that Dissensus opposes.
         if not (attack == "Dissensus" and name in ("GCR", "LocalClipping")):
-            assert move >= 0.95 * best_move, attack
+            assert move >= best_move - 0.05 * abs(best_move), attack
         found.append(best_move)
     assert max(found) > 0

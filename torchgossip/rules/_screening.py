@@ -19,7 +19,7 @@ class BALANCE(GramRule):
 
     Args:
         gamma, kappa, alpha: γ, κ and α.
-        horizon: the rounds that the run is planned for. Beyond it, the factor stays as it is.
+        horizon: the rounds that the run is planned for, by default 300. Beyond it, the factor stays as it is.
     """
 
     needs_context = True
@@ -30,11 +30,12 @@ class BALANCE(GramRule):
         gamma: float = 0.3,
         kappa: float = 1.0,
         alpha: float = 0.5,
-        horizon: int = 300,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(assumed_byzantine)
         self.gamma, self.kappa = checks.positive("gamma", gamma), checks.number("kappa", kappa)
-        self.alpha, self.horizon = checks.number("alpha", alpha, 0, 1), checks.count("horizon", horizon, 1)
+        self.alpha = checks.number("alpha", alpha, 0, 1)
+        self.horizon = 300 if horizon is None else checks.count("horizon", horizon, 1)
 
     def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int, context: Context | None = None) -> Tensor:
         assert context is not None
