@@ -23,7 +23,7 @@ from torchgossip.peers.roster import Roster, key_path
 _PEERS = 4
 _PARAMETERS = 10_000_000
 _TURNS = 7
-_RULES = "LocalClipping", "GeometricMedian", "TrimmedMean"
+_RULES = "LocalClipping", "SupportedMedian", "TrimmedMean"
 _PIECES = 2**19, 2**21, 4 * _PARAMETERS  # bytes per message of the bare transfer, of which the best counts
 
 

@@ -52,9 +52,11 @@ class Mixer:
         if not arrived:
             return Verdict(None, torch.empty(0), torch.empty(0))
         vectors = _neighbourhood.keep(vectors, arrived)
-        edges = self._edges(list(arrived), _neighbourhood.distances(vectors), round)
+        gram = _neighbourhood.ordinary_gram(vectors) if rules.runs_on_inner_products(self._rule) else None
+        norms = _neighbourhood.distances(vectors) if gram is None else gram.diagonal()[1:].sqrt()
+        edges = self._edges(list(arrived), norms, round)
         if isinstance(self._rule, VectorRule):
-            return self._aggregate(self._rule, vectors, edges, loss)
+            return self._aggregate(self._rule, vectors, edges, gram, loss)
         gains, threshold = rules.checked_gains(self._rule, edges)
         result = _neighbourhood.move(vectors, self.step_size * edges.weights * gains, edges.norms)
         return Verdict(result, edges.norms, gains, threshold)
@@ -74,7 +76,7 @@ class Mixer:
             memory=self.memory,
         )
 
-    def _aggregate(self, rule: VectorRule, vectors: Tensor, edges: Edges, loss: Loss) -> Verdict:
+    def _aggregate(self, rule: VectorRule, vectors: Tensor, edges: Edges, gram: Tensor | None, loss: Loss) -> Verdict:
         """Non-finite messages are left out, and count against the assumed ones."""
         finite, gains = edges.norms < math.inf, torch.zeros_like(edges.norms)
         vectors = _neighbourhood.keep(vectors, finite.nonzero().flatten().tolist())
@@ -86,8 +88,8 @@ class Mixer:
         weights = weights / weights.sum()
         context = self._context(vectors, edges.sender[finite], edges.round, loss) if rule.needs_context else None
         if rules.runs_on_inner_products(rule):
-            gram = _neighbourhood.gram(vectors, edges.norms[finite])[None]
-            shares = rules.checked_coefficients(rule, gram, weights, byzantine, context)[0, 1:]
+            gram = _neighbourhood.gram(vectors, edges.norms[finite]) if gram is None else gram
+            shares = rules.checked_coefficients(rule, gram[None], weights, byzantine, context)[0, 1:]
             result = _neighbourhood.move(vectors, shares, edges.norms[finite])
             return Verdict(result, edges.norms, gains.masked_scatter(finite, (shares != 0).double()))
         dtype = _neighbourhood.working(vectors.dtype)

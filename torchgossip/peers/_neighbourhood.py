@@ -45,9 +45,19 @@ def length(vector: Tensor) -> Tensor:
 
 def gram(vectors: Tensor, norms: Tensor) -> Tensor:
     """`[m, m]`, `⟨v_j − v_0, v_k − v_0⟩` in float64."""
+    return _gram(vectors, _enough(vectors, norms))
+
+
+def ordinary_gram(vectors: Tensor) -> Tensor | None:
+    """`gram` without a pass for the norms. None if some vector turns out to need float64, or is not finite."""
+    found = _gram(vectors, working(vectors.dtype))
+    return found if _are_safe(found.diagonal().sqrt()) else None
+
+
+def _gram(vectors: Tensor, dtype: torch.dtype) -> Tensor:
     found = torch.zeros(len(vectors), len(vectors), dtype=torch.float64)
     among = found[1:, 1:]
-    for _, differences in _differences(vectors, _enough(vectors, norms)):
+    for _, differences in _differences(vectors, dtype):
         among += differences @ differences.T
     return found
 
@@ -66,8 +76,11 @@ def move(vectors: Tensor, coefficients: Tensor, norms: Tensor) -> Tensor | None:
 
 def _enough(vectors: Tensor, norms: Tensor) -> torch.dtype:
     """The precision that differences of these lengths need."""
-    are_safe = all(norm == 0 or 1 / _SAFE < norm < _SAFE for norm in norms.tolist())
-    return working(vectors.dtype) if are_safe else torch.float64
+    return working(vectors.dtype) if _are_safe(norms) else torch.float64
+
+
+def _are_safe(norms: Tensor) -> bool:
+    return all(norm == 0 or 1 / _SAFE < norm < _SAFE for norm in norms.tolist())
 
 
 def _distances(vectors: Tensor, dtype: torch.dtype) -> Tensor:
