@@ -225,3 +225,18 @@ def test_a_table_too_large_is_refused_before_it_is_read(read, monkeypatch):
     monkeypatch.delattr(pd, "read_csv")
     with pytest.raises(ValueError, match=r"about 2,000,000 rows and 2 columns needs .* of memory"):
         read("x,outcome\n" + "1,a\n2,b\n" * 1_000_000)
+
+
+def test_text_in_parquet_is_read_as_in_a_frame(tmp_path):
+    written = {
+        "age": CLEAN.age.astype(str),
+        "day": CLEAN.day.astype(str),
+        "ward": pd.Categorical(CLEAN.age % 3).map(str),
+    }
+    frame = CLEAN.assign(**written, empty=pd.Series([None] * 40, dtype="string")).set_index("site")
+    frame.to_parquet(tmp_path / "visits")
+    with pytest.warns(UserWarning, match="'empty' has no value"):
+        found, expected = (tg.data.table(source, "outcome", group="site")[0] for source in (tmp_path / "visits", frame))
+    assert {"age", "day", "ward=0"} <= set(found.encoder.features)
+    assert found.tensors[0].equal(expected.tensors[0])
+    assert found.groups.tolist() == expected.groups.tolist()

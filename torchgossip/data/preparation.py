@@ -80,7 +80,8 @@ def split_arrays(
     tested = np.zeros(size, bool)
     tested[order[:held_out]] = True
     if groups is not None:
-        strays = np.flatnonzero(tested)[~np.isin(groups[tested], groups[~tested])]
+        rows = np.flatnonzero(tested)
+        strays = rows[~np.isin(groups[rows], groups.compress(~tested))]
         spared = strays[np.unique(groups[strays], return_index=True)[1]]
         if 2 * len(spared) <= held_out:  # or the groups are hardly more than single rows
             tested[spared] = False

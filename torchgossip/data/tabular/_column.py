@@ -4,7 +4,6 @@ import re
 import warnings
 from collections import defaultdict
 from decimal import Decimal
-from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 
 from torchgossip.data.tabular import _spelling
 from torchgossip.data.tabular._options import Options
+from torchgossip.data.tabular._threads import remembered
 
 _PROBED = 1000  # distinct cells that decide what a column is
 
@@ -19,13 +19,14 @@ _PROBED = 1000  # distinct cells that decide what a column is
 class Column:
     """`cells` has the table's row numbers as its index. `usual` is the decimal mark for a value like 1,234."""
 
-    def __init__(self, name: str, cells: pd.Series, options: Options, usual: str | None) -> None:
+    def __init__(self, name: str, cells: pd.Series, options: Options, usual: str | None, is_text: bool = False) -> None:
         self.name, self._cells, self._options, self._usual = name, cells, options, usual
         self.day_first = options.day_first
+        self._is_categorical = isinstance(cells.dtype, pd.CategoricalDtype) and not is_text
 
     def kind(self) -> str:
         """One of number, date and category. A column of numbers with a few words in it is refused by `numbers`."""
-        if isinstance(self._cells.dtype, pd.CategoricalDtype) or self._cells.dtype.kind == "b":
+        if self._is_categorical or self._cells.dtype.kind == "b":
             return "category"
         if self._cells.dtype.kind in "iufmM":
             return "date" if self._cells.dtype.kind == "M" else "number"
@@ -50,7 +51,7 @@ class Column:
     def is_boolean(self) -> bool:
         return self._cells.dtype.kind in "bO" and {*self.texts[1][:3]} <= {"True", "False"}
 
-    @cached_property
+    @remembered
     def texts(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's index into the distinct texts, and those texts. A gap is the empty text."""
         merged, texts = pd.factorize(self._spelt)
@@ -102,7 +103,7 @@ class Column:
                 f"holds both {twins[0]!r} and {twins[1]!r}, which are kept apart. If they are one, spell it one way"
             )
 
-    @cached_property
+    @remembered
     def distinct(self) -> tuple[np.ndarray, np.ndarray]:
         """Like `texts`, with the cells as they are."""
         try:
@@ -117,18 +118,18 @@ class Column:
             codes[gaps], cells = len(cells), np.append(cells, "")
         return codes, cells
 
-    @cached_property
+    @remembered
     def _spelt(self) -> np.ndarray:
         texts = np.array([_spelling.text(cell) for cell in self.distinct[1]], object)
         if self._options.missing:
             texts[pd.Index(texts).isin([_spelling.text(cell) for cell in self._options.missing])] = ""
         return texts
 
-    @cached_property
+    @remembered
     def _filled(self) -> np.ndarray:
         return np.array([cell.lower() not in _spelling.GAPS for cell in self.texts[1]], bool)
 
-    @cached_property
+    @remembered
     def _dates(self) -> dict[bool | None, np.ndarray]:
         return _spelling.dates(self.texts[1][self._filled].tolist(), self._options.day_first)
 

@@ -33,7 +33,7 @@ class Scaled:
         with np.errstate(over="ignore", invalid="ignore"):
             mean = present.mean()
             centred = present - mean
-            scale = np.sqrt(np.square(centred, out=centred).sum() / rows)
+            scale = np.sqrt(np.einsum("i,i", centred, centred) / rows)
         if not np.isfinite(scale):
             raise ValueError(
                 f"column {column.name!r} holds numbers too large to standardise. Name them in data.missing."
@@ -51,9 +51,9 @@ class Scaled:
                 values - self.mean, self.scale, out=np.empty(len(values), np.float32), casting="same_kind"
             )
         result[np.isnan(result)] = 0
-        if self.clip is None or (clipped := int(np.count_nonzero(np.abs(result) > self.clip))) == 0:
+        if self.clip is None or -self.clip <= result.min(initial=0) <= result.max(initial=0) <= self.clip:
             return result, 0
-        return result.clip(-self.clip, self.clip), clipped
+        return result.clip(-self.clip, self.clip), int(np.count_nonzero(np.abs(result) > self.clip))
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def fit(column: Column, train: np.ndarray, kind: str | None, clip: float | None)
         return _fit_categories(column, train, chosen=kind is not None)
     values = values_of(column, found)
     gaps = np.isnan(values)
-    known = values[train & ~gaps]
+    known = values.compress(train & ~gaps)
     if len(known) == 0:
         warnings.warn(f"Column {column.name!r} has no value to train on, so it is left out.", stacklevel=2)
         return None, "empty"

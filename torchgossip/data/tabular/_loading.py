@@ -46,7 +46,8 @@ def load(source: Any, roles: Roles, test_fraction: float, task: str, clip: float
         sheet = _sources.read(source, request, options)
         roles = roles.spelt_as(list(sheet.frame.columns))
         numbers, sheet = sheet.frame.index, _samples(sheet, roles)
-        positions = np.flatnonzero(np.isin(numbers, sheet.frame.index))
+        is_whole = len(numbers) == len(sheet.frame)
+        positions = np.arange(len(numbers)) if is_whole else np.flatnonzero(np.isin(numbers, sheet.frame.index))
         groups, group_names = _groups(sheet.column(roles.group[0])) if roles.group else (None, np.array([]))
         parts = split_arrays(len(sheet.frame), test_fraction, groups)
         if task == "auto" and {*roles.target} <= {*roles.categorical}:
@@ -68,6 +69,8 @@ def _samples(sheet: Sheet, roles: Roles) -> Sheet:
     sheet = sheet.keeping(_layout.without_remarks(_layout.without_blank_rows(sheet.frame)))
     if len(sheet.frame) == 0:
         raise ValueError("it has no row below the header. Save the table again.")
+    texts = [sheet.column(name) for name in (*roles.target, *roles.group) if sheet.frame[name].dtype.kind == "O"]
+    _threads.each(lambda column: column.distinct, texts, len(sheet.frame))  # side by side, for what follows
     gaps = sheet.gaps - {"", "None", "none"} if sheet.options.missing is None else ()  # R's NA, for one
     known = np.logical_and.reduce([_target.labelled(sheet.column(name), gaps) for name in roles.target])
     if not known.any():

@@ -32,11 +32,12 @@ class Sheet:
     options: Options
     usual: str | None
     gaps: frozenset[str] = frozenset()
+    coded_text: frozenset[str] = frozenset()  # columns that are categorical only as a way of storing text
     _columns: dict[str, Column] = field(default_factory=dict, init=False)
 
     def column(self, name: str) -> Column:
         if name not in self._columns:
-            self._columns[name] = Column(name, self.frame[name], self.options, self.usual)
+            self._columns[name] = Column(name, self.frame[name], self.options, self.usual, name in self.coded_text)
         return self._columns[name]
 
     def keeping(self, rows: pd.DataFrame) -> "Sheet":

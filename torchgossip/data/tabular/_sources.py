@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +92,10 @@ def _parquet(path: Path, request: Request, options: Options) -> Sheet:
     except (ValueError, OSError) as error:
         raise EOFError from error
     require_memory(size.num_rows, size.num_columns)
-    return _from_frame(pd.read_parquet(path), request, options)
+    # Parquet stores repeated text as codes. Keeping them spares spelling each cell out, and coding it again.
+    texts = [field.name for field in size.schema.to_arrow_schema() if str(field.type) in ("string", "large_string")]
+    sheet = _from_frame(pd.read_parquet(path, read_dictionary=texts), request, options)
+    return replace(sheet, coded_text=frozenset(map(_spelling.text, texts)))
 
 
 def _is_workbook(path: Path, start: bytes) -> bool:

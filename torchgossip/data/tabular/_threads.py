@@ -2,13 +2,26 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 
 _MANY_ROWS = 100_000
 
 Result = TypeVar("Result")
+
+
+class remembered(Generic[Result]):
+    """`functools.cached_property` without its lock, which in Python 3.11 lets only one instance work at a time."""
+
+    def __init__(self, compute: Callable[[Any], Result]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Result:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = vars(instance)[self._compute.__name__] = self._compute(instance)
+        return value
 
 
 def each(work: Callable[[Any], Result], items: Iterable[Any], rows: int) -> list[Result]:
