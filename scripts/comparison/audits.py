@@ -15,8 +15,8 @@ FASHION, DIGITS = "fashion_mnist", "digits"
 
 _DIGITS = ["data=digits", "batch_size=16", "optimizer.lr=0.2"]  # train's defaults
 _OTHERS = (
-    *("nnm", "local_clipping", "trimming", "ios", "multi_krum", "balance", "bucketing"),
-    *("clipped_gossip", "edge_clipping", "trimmed_mean", "median", "caf", "ubar"),
+    *("nnm", "local_clipping", "trimming", "clipped_gossip", "edge_clipping", "ios", "multi_krum"),
+    *("balance", "bucketing", "trimmed_mean", "median", "caf", "ubar"),
 )
 
 
@@ -32,7 +32,7 @@ class Batch(NamedTuple):
 BATCHES = [
     *(Batch(FASHION, "logit_adjusted", seed, (RECOMMENDED,)) for seed in range(3)),
     Batch(FASHION, "auto", 0, (RECOMMENDED, "geometric_median", "krum", "gcr", "plain")),
-    Batch(FASHION, "logit_adjusted", 0, ("geometric_median",)),
+    *(Batch(FASHION, "logit_adjusted", 0, (rule,)) for rule in ("geometric_median", "local_clipping")),
     Batch(DIGITS, "logit_adjusted", 0, (RECOMMENDED, "geometric_median", "local_clipping")),
     *(Batch(FASHION, "auto", 0, (rule,)) for rule in _OTHERS),
 ]

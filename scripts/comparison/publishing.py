@@ -79,13 +79,13 @@ def _figure(rows: list[Row]) -> Figure:
     for axes, scenario in zip(panels, SCENARIOS, strict=True):
         for y, setting in enumerate(settings):
             if (worst := _mean(rows, setting, scenario)) is not None:
-                colour = "#0072B2" if setting[0] == RECOMMENDED else "#9AA5B1"
+                colour = "#0072B2" if setting == (RECOMMENDED, _ADJUSTED) else "#9AA5B1"
                 axes.barh(y, worst, 0.7, color=colour)
                 calm = _mean(rows, setting, scenario, "no_attack")
                 axes.plot(calm, y, "o", color="#1e293b", markerfacecolor="white", markersize=4, label="no attack")
-        for rule, loss, dashes in (("oracle", _ADJUSTED, "--"), ("isolated", "auto", ":")):
-            if (level := _mean(rows, (rule, loss), scenario)) is not None:
-                axes.axvline(level, color="#1e293b", linestyle=dashes, linewidth=1, label=_name((rule, loss)))
+        for rule, dashes in (("oracle", "--"), ("isolated", ":")):
+            if (level := _mean(rows, (rule, _ADJUSTED), scenario)) is not None:
+                axes.axvline(level, color="#1e293b", linestyle=dashes, linewidth=1, label=_name((rule, _ADJUSTED)))
         axes.set(title=scenario, xlim=(0, 0.9), ylim=(len(settings) - 0.5, -0.5))
     panels[0].set_yticks(range(len(settings)), map(_name, settings))
     panels[1].set_xlabel("Test accuracy in the worst case that the audit found")
