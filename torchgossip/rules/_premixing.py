@@ -66,8 +66,9 @@ class _Premixing(GramRule):
         assert isinstance(self.rule, GramRule)
         mixing, weights, context = self._averages(gram, weights, byzantine, context)
         differences = mixing - mixing[:, :1]
-        shares = checked_coefficients(self.rule, differences @ gram @ differences.mT, weights, byzantine, context)
-        return (shares[:, None] @ mixing)[:, 0]
+        inner = torch.from_numpy(differences @ gram.numpy() @ differences.swapaxes(1, 2))
+        shares = checked_coefficients(self.rule, inner, weights, byzantine, context)
+        return torch.from_numpy((shares.numpy()[:, None] @ mixing)[:, 0])
 
     def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int, context: Context | None = None) -> Tensor:
         if self.inner_products_suffice:
@@ -76,16 +77,16 @@ class _Premixing(GramRule):
         with ambient.on_host():
             gram = (differences @ differences.mT).cpu()
             mixing, weights, context = self._averages(gram, weights.double().cpu(), byzantine, context)
-        averages = (vectors[:, :1] + mixing.to(vectors.device) @ differences).to(vectors.dtype)
+        averages = (vectors[:, :1] + torch.from_numpy(mixing).to(vectors.device) @ differences).to(vectors.dtype)
         return checked_aggregate(self.rule, averages, weights.to(vectors), byzantine, context)
 
     def _averages(
         self, gram: Tensor, weights: Tensor, byzantine: int, context: Context | None
-    ) -> tuple[Tensor, Tensor, Context]:
+    ) -> tuple[Array, Tensor, Context]:
         context = context or Context._unknown(*weights.shape)
         mixing, shares, senders = self._mixing(gram.numpy(), weights.numpy(), byzantine, context)
         inner = Context(senders, context.memory, context.round, context.seed)
-        return torch.from_numpy(mixing), torch.from_numpy(shares), inner
+        return mixing, torch.from_numpy(shares), inner
 
 
 class NNM(_Premixing):

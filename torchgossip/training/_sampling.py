@@ -38,7 +38,10 @@ class Sampler:
         epoch_keys = _hash(self._node_keys[node] + (first_epoch[node] + epoch).astype(np.uint64))
         run, sample = _runs(self._sizes[node])
         # Sorting by a hash within each epoch shuffles all of them at once.
-        chains = sample[np.lexsort((_hash(epoch_keys[run] + sample.astype(np.uint64)), run))]
+        # Hashes within an epoch are distinct, so unstable sorts will do, and they are several times faster.
+        by_hash = np.argsort(_hash(epoch_keys[run] + sample.astype(np.uint64)))
+        bits = len(run).bit_length()
+        chains = sample[by_hash[np.sort(run[by_hash] << bits | np.arange(len(run))) & ~(-1 << bits)]]
         totals = epochs * self._sizes
         return chains[(totals.cumsum() - totals + skipped)[:, None] + np.arange(length)]
 

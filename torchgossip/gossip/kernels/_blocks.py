@@ -22,17 +22,21 @@ def column_blocks(columns: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + width, columns)) for start in range(0, max(1, columns), width))
 
 
-def shifted_blocks(
-    x: Tensor, origin: int, dtype: torch.dtype, spare_rows: int = 0, keep: bool = False
-) -> Iterator[tuple[slice, Tensor]]:
-    """Blocks of `x − x[origin]`, all in one buffer unless the caller wants to `keep` them.
+def is_one_block(x: Tensor) -> bool:
+    """Whether `shifted_blocks` gives all columns at once."""
+    return x.shape[1] <= _shifted_width(x)
 
-    Spare rows below them are the caller's to fill.
-    """
+
+def _shifted_width(x: Tensor) -> int:
+    return max(128, 2 * block_elements(x) // len(x))
+
+
+def shifted_blocks(x: Tensor, origin: int, dtype: torch.dtype, spare_rows: int = 0) -> Iterator[tuple[slice, Tensor]]:
+    """Blocks of `x − x[origin]`, all in one buffer. Spare rows below them are the caller's to fill."""
     buffer, rows = None, len(x) + spare_rows
-    for columns in column_blocks(x.shape[1], max(128, 2 * block_elements(x) // len(x))):
+    for columns in column_blocks(x.shape[1], _shifted_width(x)):
         block = x[:, columns]
-        buffer = block.new_empty(rows * block.shape[1], dtype=dtype) if buffer is None or keep else buffer
+        buffer = block.new_empty(rows * block.shape[1], dtype=dtype) if buffer is None else buffer
         whole = buffer[: rows * block.shape[1]].view(rows, block.shape[1])
         shifted = whole[: len(x)] if spare_rows else whole
         if dtype == x.dtype:

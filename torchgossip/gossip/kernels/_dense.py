@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip.kernels._base import Geometry, Kernel, Push, Visitor
-from torchgossip.gossip.kernels._blocks import add_squared_distances, block_elements, column_blocks, shifted_blocks
+from torchgossip.gossip.kernels._blocks import add_squared_distances, block_elements, column_blocks, is_one_block, shifted_blocks
 from torchgossip.network import Network
 from torchgossip.support import memory
 
@@ -35,9 +35,8 @@ class DenseKernel(Kernel):
     def measure(self, x: Tensor, ranks: Ranks, visit: Visitor | None) -> Geometry:
         # ‖a‖² + ‖b‖² − 2⟨a, b⟩ cancels for rows that are close to each other but far from row 0.
         # Many such pairs are worth a second Gram matrix in float64, and the rest are subtracted directly.
-        dtype, keep = x.dtype, x.numel() <= 4 * block_elements(x) and x.is_cpu
-        blocks: Iterable[tuple[slice, Tensor]] = shifted_blocks(x, 0, dtype, spare_rows=1, keep=keep)
-        kept = list(blocks) if keep else None
+        dtype, blocks = x.dtype, shifted_blocks(x, 0, x.dtype, spare_rows=1)
+        kept = list(blocks) if x.is_cpu and is_one_block(x) else None  # more would push X out of the cache
         gram, squared, doubtful = self._gram(x, kept or blocks, ranks, visit)
         if len(doubtful) > len(x) // 2 and dtype != torch.float64:
             dtype = torch.float64
