@@ -7,11 +7,9 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchgossip.support import checks
+from torchgossip.support import checks, layout
 
 __all__ = ["cnn", "linear", "mlp", "resnet"]
-
-_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 
 
 def linear(input_shape: Sequence[int], outputs: int) -> nn.Module:
@@ -64,8 +62,7 @@ class _CNN(nn.Sequential):
 
     def _is_untouched(self) -> bool:
         return len(self) == len(self.as_built) and all(
-            layer is built and not any(getattr(layer, name) for name in _HOOKS)
-            for layer, built in zip(self, self.as_built, strict=True)
+            layer is built and not layout.is_hooked(layer) for layer, built in zip(self, self.as_built, strict=True)
         )
 
 

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 # For each name of a trainable parameter, its first column and its shape. Tied names share their columns.
 Layout = dict[str, tuple[int, tuple[int, ...]]]
 
+_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
+
 
 def trainable(model: nn.Module) -> dict[str, nn.Parameter]:
     return {name: parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
@@ -40,6 +42,12 @@ def views(x: Tensor, layout: Layout) -> dict[str, Tensor]:
     }
 
 
+def model_on_row(model: nn.Module, row: Tensor) -> nn.Module:
+    """A copy whose trainable parameters are views of the row `[d]`."""
+    own = views(row, layout_of(model))
+    return clone_sharing_frozen(model, {id(p): nn.Parameter(own[name].data) for name, p in trainable(model).items()})
+
+
 def clone_sharing_frozen(model: nn.Module, replacing: dict[int, Any] | None = None) -> nn.Module:
     return clone(model, {id(p): p for p in frozen(model).values()} | (replacing or {}))
 
@@ -53,6 +61,11 @@ def clone(model: nn.Module, replacing: dict[int, Any] | None = None) -> nn.Modul
     lazy = [buffer for buffer in model.buffers() if nn.parameter.is_lazy(buffer)]  # and these
     memo.update({id(b): nn.UninitializedBuffer(False, b.device, b.dtype) for b in lazy})  # type: ignore[arg-type]
     return copy.deepcopy(model, memo)
+
+
+def is_hooked(module: nn.Module) -> bool:
+    """Whether calling the module runs a hook: one of its own, or one for all modules."""
+    return any(getattr(module, name) or getattr(nn.modules.module, f"_global{name}") for name in _HOOKS)
 
 
 def uncompiled(model: nn.Module) -> nn.Module:

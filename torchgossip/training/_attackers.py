@@ -101,11 +101,7 @@ class Workbench:
 
     @cached_property
     def _model(self) -> nn.Module:
-        """Its parameters are views of `_row`."""
-        template = self._recipe.model
-        views = layout.views(self._row, layout.layout_of(template))
-        own = {id(p): nn.Parameter(views[name].data) for name, p in layout.trainable(template).items()}
-        return layout.clone_sharing_frozen(template, own)
+        return layout.model_on_row(self._recipe.model, self._row)
 
     @cached_property
     def _initial_state(self) -> dict[str, Any]:

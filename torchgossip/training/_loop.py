@@ -33,14 +33,8 @@ class LoopExecutor(Executor):
     def __init__(self, recipe: Recipe, x: Tensor, nodes: range, channels_last: bool) -> None:
         self._prepare = to_channels_last if channels_last else list
         self._output = compiled(Forward.__call__, recipe.compiler)  # the model is an argument, so all nodes share it
-        columns, originals = layout.layout_of(recipe.model), layout.trainable(recipe.model)
-        self._models: list[nn.Module] = []
-        self._homes: list[list[tuple[nn.Parameter, Tensor]]] = []
-        for row in x:
-            views = layout.views(row, columns)
-            homes = {id(p): (nn.Parameter(views[name].data), views[name]) for name, p in originals.items()}
-            self._models.append(layout.clone_sharing_frozen(recipe.model, {key: p for key, (p, _) in homes.items()}))
-            self._homes.append(list(homes.values()))
+        self._models = [layout.model_on_row(recipe.model, row) for row in x]
+        self._homes = [[(p, p.data) for p in layout.trainable(model).values()] for model in self._models]
         super().__init__(recipe, x, nodes, [recipe.new_optimizer([p for p, _ in homes]) for homes in self._homes])
 
     def step(self, loader: Loader, step: int, forward: Forward) -> Tensor:

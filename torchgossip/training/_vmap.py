@@ -14,7 +14,7 @@ from torchgossip.support import layout, seeds
 from torchgossip.training._converting import by_parameter, by_slot
 from torchgossip.training._executor import Executor, PerNode, Recipe
 from torchgossip.training._forward import Forward, compiled
-from torchgossip.training._linear import prefer_weight_first
+from torchgossip.training._linear import Perceptrons, prefer_weight_first
 from torchgossip.training.batches import Batch, Loader
 
 # On stacked parameters, these equal one optimizer per node. A subclass may not.
@@ -37,6 +37,7 @@ class VmapExecutor(Executor):
         originals = layout.trainable(self._model)
         self._parameters: dict[str, Tensor] = {name: nn.Parameter(views[name].data) for name in originals}
         self._buffers = {name: torch.stack([buffer] * len(x)) for name, buffer in self._model.named_buffers()}
+        self._perceptrons = Perceptrons(self._model, self._parameters)
         self._losses = compiled(VmapExecutor._all_losses, recipe.compiler)
         # The optimizer is made for one node first, so that parameter groups are chosen by the real shapes.
         single = recipe.new_optimizer(list(originals.values()))
@@ -63,10 +64,19 @@ class VmapExecutor(Executor):
         return losses
 
     def backward(self, batch: Batch, forward: Forward) -> Tensor:
-        losses, buffers = self._losses(self, batch, forward)
+        is_plain = self.recipe.compiler is None and forward.half is None and len(batch) == 2
+        if is_plain and self._perceptrons.take(batch[0]):
+            losses, buffers = self._losses_of(self._perceptrons.outputs(batch[0]), batch[1]), {}
+        else:
+            losses, buffers = self._losses(self, batch, forward)
         losses.sum().backward()
         self._buffers = {name: buffer.detach().contiguous() for name, buffer in buffers.items()}
         return losses.detach()
+
+    def _losses_of(self, outputs: Tensor, targets: Any) -> Tensor:
+        frequencies = () if self.recipe.frequencies is None else (self.recipe.frequencies,)
+        mapped = torch.vmap(self.recipe.loss, randomness="different")
+        return mapped(outputs, targets, *frequencies).reshape(len(outputs))
 
     def _all_losses(self, batch: Batch, forward: Forward) -> Any:
         def own(parameters: dict[str, Tensor], buffers: dict[str, Tensor], batch: Batch, frequencies: Any) -> Any:

@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchgossip.support import layout, seeds
@@ -22,10 +22,7 @@ class SingleNode:
         self._trainer, nodes = trainer, range(row, row + 1)
         trainer._loader = Loader([shard] * nodes.stop, nodes, batch_size, trainer._recipe.seed, trainer._reader)
         trainer._executor.nodes = nodes
-        template = trainer._recipe.model
-        views = layout.views(trainer.parameters[0], layout.layout_of(template))
-        shared = {id(p): nn.Parameter(views[name].data) for name, p in layout.trainable(template).items()}
-        self.model = layout.clone_sharing_frozen(template, shared)
+        self.model = layout.model_on_row(trainer._recipe.model, trainer.parameters[0])
 
     def loss(self) -> Tensor:
         """Of `model`, on the latest batch. All calls in a round see the same dropout, so that they can be compared."""

@@ -1,13 +1,16 @@
 """Choosing each node's centre, and how far from it the messages lie."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgossip.attacks import Attack, fixed_epsilon
 from torchgossip.gossip.adversary import _search
+from torchgossip.gossip.adversary._search import Array
 from torchgossip.gossip.directions import MEAN, NEIGHBOUR, SELF, Direction
 from torchgossip.gossip.measuring import Measurement
 from torchgossip.gossip.mixers import GainMixer, Mixer, Probe
@@ -24,6 +27,7 @@ _STEPS = (0.85, 1.06)
 _AFRESH_EVERY = 25  # rounds; in between, a search that starts from its last answer misses a second peak
 
 Choice = tuple[Tensor, Tensor]  # [n] each: the offsets, and the centres that they start from
+_Probe = Callable[[Array, Array], Array]  # as `Probe`, with centres that broadcast
 
 
 def strongest_norms(seen: Measurement, mixer: GainMixer) -> Tensor:
@@ -82,48 +86,51 @@ class Scaling:
 
     def _searched(self) -> Choice:
         near, far = _search.honest_range(self._seen.edges)
-        unit, round = (near * far).sqrt(), self._seen.edges.round
-        offsets, pushes = unit.repeat(len(self._centres), 1), unit.new_zeros(len(self._centres), len(unit))
+        unit, largest, round = np.sqrt(near * far), self._largest.numpy(), self._seen.edges.round
+        offsets, pushes = np.tile(unit, (len(self._centres), 1)), np.zeros((len(self._centres), len(unit)))
         last = None if self._last is None else self._last.get(self._attack.around)
         # Early rounds change quickly, so rounds 1, 2, 4, 8 and 16 search afresh too.
         afresh = round % _AFRESH_EVERY == 0 or (round < _AFRESH_EVERY and round.bit_count() == 1)
-        for nodes, probe in self._mixer.probes(self._direction, rough=self._last is not None):
-            limited = partial(_limited, probe, self._largest[nodes])
+        for group, probe in self._mixer.probes(self._direction, rough=self._last is not None):
+            nodes = group.numpy()
+            limited = partial(_limited, probe, largest[nodes])
             if last is None or afresh:
                 offsets[:, nodes], pushes[:, nodes] = self._afresh(limited, near[nodes], far[nodes])
             else:
-                start = (last[0] * unit).minimum(self._largest).maximum(near / 100).clamp(max=self._seen.huge_norm)
-                found = self._from_last(limited, start[:, nodes], last[1][:, nodes], unit[nodes])
+                relative, pushed = last.cpu().numpy()
+                start = np.minimum(relative * unit, largest).clip(near / 100, self._seen.huge_norm)
+                found = self._from_last(limited, start[:, nodes], pushed[:, nodes], unit[nodes])
                 offsets[:, nodes], pushes[:, nodes] = found
         if self._last is not None:
-            self._last[self._attack.around] = torch.stack([offsets / unit, pushes])
-        return self._best(offsets.minimum(self._largest), pushes)
+            self._last[self._attack.around] = torch.from_numpy(np.stack([offsets / unit, pushes]))
+        return self._best(torch.from_numpy(np.minimum(offsets, largest)), torch.from_numpy(pushes))
 
-    def _afresh(self, probe: Probe, near: Tensor, far: Tensor) -> tuple[Tensor, Tensor]:
-        def around(centre: Tensor) -> tuple[Tensor, Tensor]:
+    def _afresh(self, probe: _Probe, near: Array, far: Array) -> tuple[Array, Array]:
+        def around(centre: Array) -> tuple[Array, Array]:
             return _search.search(lambda offsets: probe(offsets, centre), near, far, self._seen.huge_norm)
 
-        offsets, pushes = zip(*map(around, self._centres), strict=True)
-        return torch.stack(offsets), torch.stack(pushes)
+        offsets, pushes = zip(*map(around, self._centres.numpy()), strict=True)
+        return np.stack(offsets), np.stack(pushes)
 
-    def _from_last(self, probe: Probe, offsets: Tensor, pushes: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    def _from_last(self, probe: _Probe, offsets: Array, pushes: Array, unit: Array) -> tuple[Array, Array]:
         """Each node's last best centre gets a ladder and a closer look. The others take one step up or down."""
-        best, nodes, huge = pushes.argmax(0), torch.arange(len(unit)), self._seen.huge_norm
-        others = (best + torch.arange(1, len(offsets))[:, None]) % len(offsets)
-        ladder = _search.ladder(offsets[best, nodes], unit).clamp(max=huge)
-        steps = (offsets.new_tensor(_STEPS)[:, None, None] * offsets[others, nodes]).clamp(max=huge)
-        centres = self._centres[torch.cat([best.expand_as(ladder), *others.expand_as(steps)])]
-        tried = probe(torch.cat([ladder, *steps]), centres)
-        pushes[others, nodes], step = tried[len(ladder) :].view_as(steps).max(0)
-        offsets[others, nodes] = steps.gather(0, step[None])[0]
+        best, nodes, centres = pushes.argmax(0), np.arange(len(unit)), self._centres.numpy()
+        others = (best + np.arange(1, len(offsets))[:, None]) % len(offsets)
+        ladder = np.minimum(_search.ladder(offsets[best, nodes], unit), self._seen.huge_norm)
+        steps = np.minimum(np.multiply.outer(_STEPS, offsets[others, nodes]), self._seen.huge_norm)
+        around = centres[np.vstack([best] * len(ladder) + [others] * len(steps))]
+        on_ladder, on_steps = np.split(probe(np.concatenate([ladder, *steps]), around), [len(ladder)])
+        down, up = on_steps.reshape(steps.shape)
+        offsets[others, nodes], pushes[others, nodes] = np.where(up > down, steps[1], steps[0]), np.maximum(down, up)
         offsets[best, nodes], pushes[best, nodes] = _search.zoom(
-            lambda closer: probe(closer, self._centres[best]), ladder, tried[: len(ladder)], times=2, points=3
+            lambda closer: probe(closer, centres[best]), ladder, on_ladder, times=2, points=3
         )
         return offsets, pushes
 
 
-def _limited(probe: Probe, largest: Tensor, offsets: Tensor, centres: Tensor) -> Tensor:
-    return probe(offsets.minimum(largest), centres.expand_as(offsets))
+def _limited(probe: Probe, largest: Array, offsets: Array, centres: Array) -> Array:
+    everywhere = np.full(offsets.shape, centres)
+    return probe(torch.from_numpy(np.minimum(offsets, largest)), torch.from_numpy(everywhere)).numpy()
 
 
 def _median_distances(seen: Measurement) -> Tensor:

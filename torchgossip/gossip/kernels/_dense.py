@@ -8,7 +8,13 @@ from torch import Tensor
 
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip.kernels._base import Geometry, Kernel, Push, Visitor
-from torchgossip.gossip.kernels._blocks import add_squared_distances, block_elements, column_blocks, is_one_block, shifted_blocks
+from torchgossip.gossip.kernels._blocks import (
+    add_squared_distances,
+    block_elements,
+    column_blocks,
+    is_one_block,
+    shifted_blocks,
+)
 from torchgossip.network import Network
 from torchgossip.support import memory
 

@@ -7,8 +7,8 @@ the attack's search then work on small matrices, and the second pass mixes as us
 from collections.abc import Iterator
 from functools import cached_property, partial
 
+import numpy as np
 import torch
-import torch.nn.functional as F
 from scipy import sparse
 from torch import Tensor
 
@@ -23,6 +23,8 @@ from torchgossip.network import Network
 from torchgossip.rules import GramRule, checked_coefficients
 from torchgossip.support import memory
 
+Array = np.ndarray  # on matrices this small, NumPy is the quicker
+
 _GRAM_ELEMENTS = 2**21
 
 
@@ -32,22 +34,23 @@ class GramMixer(VectorMixer):
     def __init__(self, rule: GramRule, network: Network) -> None:
         super().__init__(rule, network)
         n, self.pairs = network.num_nodes, _neighbourhood_pairs(network)
-        self._keys, self._places = (self.pairs[:, 0] * n + self.pairs[:, 1]).sort()
+        self._keys, self._places = map(Tensor.numpy, (self.pairs[:, 0] * n + self.pairs[:, 1]).sort())
 
     def weigh(self, seen: Measurement, messages: Messages) -> Weighing:
         if isinstance(messages, Explicit):  # whose inner products the first pass has not seen
             return super().weigh(seen, messages)
         edges = seen.edges_with(messages.norms(seen))
-        direction, offsets = None, torch.zeros(len(seen.x), dtype=torch.float64)
-        centres = offsets.long()
+        direction, offsets = None, np.zeros(len(seen.x))
+        centres = offsets.astype(np.int64)
         if isinstance(messages, Crafted):
-            direction, offsets, centres = messages.direction, messages.offsets, messages.centres
+            direction, offsets, centres = messages.direction, messages.offsets.numpy(), messages.centres.numpy()
         coefficients = torch.zeros_like(edges.norms)
         for group in self._neighbourhoods.of(edges):
             for batch in group.split(_GRAM_ELEMENTS // group.size**2):
                 grams = _Grams(seen, batch, self._squared_distances(seen, batch), direction)
-                shares = grams.shares(self.rule, offsets[None, batch.nodes], centres[None, batch.nodes])
-                coefficients[batch.edges] = shares[0, :, 1:]
+                nodes = batch.nodes.numpy()
+                shares = grams.shares(self.rule, offsets[None, nodes], centres[None, nodes])
+                coefficients.numpy()[batch.edges.numpy()] = shares[0, :, 1:]
         stats = RoundStats(byzantine_push=mean_push(seen, coefficients, edges))
         return Coefficients(seen, stats, coefficients, messages)
 
@@ -58,68 +61,75 @@ class GramMixer(VectorMixer):
                 grams = _Grams(seen, batch, self._squared_distances(seen, batch), direction)
                 yield batch.nodes, partial(grams.pushes, rule)
 
-    def _squared_distances(self, seen: Measurement, batch: Batch) -> Tensor:
+    def _squared_distances(self, seen: Measurement, batch: Batch) -> Array:
         """`[batch, honest, honest]`."""
-        n, squared, i, j = len(seen.x), seen.geometry.squared, batch.rows[:, :, None], batch.rows[:, None]
+        n, squared, rows = len(seen.x), seen.geometry.squared.numpy(), batch.rows.numpy()
+        i, j = rows[:, :, None], rows[:, None]
         if n * n <= _GRAM_ELEMENTS // 32:  # a table of all pairs is quicker to look up
-            table = squared.new_zeros(n * n).put_(self._keys, squared[self._places]).view(n, n)
+            table = np.zeros((n, n))
+            table.put(self._keys, squared[self._places])
             return (table + table.T).take(i * n + j)
-        found = torch.searchsorted(self._keys, i.minimum(j) * n + i.maximum(j))
-        return squared[self._places[found.clamp(max=len(self._keys) - 1)]].where(i != j, 0)
+        found = np.searchsorted(self._keys, np.minimum(i, j) * n + np.maximum(i, j))
+        return np.where(i != j, squared[self._places.take(found, mode="clip")], 0)
 
 
 class _Grams:
     """The Gram matrices of one batch, for any messages along a direction. Candidates come first in every shape."""
 
-    def __init__(self, seen: Measurement, batch: Batch, squared: Tensor, direction: Direction | None) -> None:
+    def __init__(self, seen: Measurement, batch: Batch, squared: Array, direction: Direction | None) -> None:
         self._seen, self._batch, self._direction = seen, batch, direction
         self._contexts = Contexts(seen, batch, alike=True)
         self._honest = (squared[:, :1] + squared[:, :, :1] - squared) / 2
-        self._along = squared.new_zeros(batch.rows.shape)
-        self._edges = seen.edges.index[batch.edges[:, : batch.honest - 1]]
+        self._along = np.zeros(squared.shape[:2])
+        self._edges = seen.edges.index.numpy()[batch.edges.numpy()[:, : batch.honest - 1]]
         if direction is not None:
-            self._along = F.pad(direction.along[self._edges], (1, 0))
+            self._along[:, 1:] = direction.along.numpy()[self._edges]
 
-    def shares(self, rule: GramRule, offsets: Tensor, centres: Tensor, trial: bool = False) -> Tensor:
+    def shares(self, rule: GramRule, offsets: Array, centres: Array, trial: bool = False) -> Array:
         """`[candidates, batch, m]`, the rule's coefficients."""
         batch, context = self._batch, None
         if rule.needs_context:
-            fetch = partial(self._vectors, offsets.flatten(), centres.flatten())
+            fetch = partial(self._vectors, torch.from_numpy(offsets.ravel()), torch.from_numpy(centres.ravel()))
             context = self._contexts.make(fetch, len(offsets), trial)
-        gram, weights = self._gram(offsets, centres).flatten(0, 1), batch.weights.repeat(len(offsets), 1)
-        return checked_coefficients(rule, gram, weights, batch.assumed, context).unflatten(0, offsets.shape)
+        gram = torch.from_numpy(self._gram(offsets, centres).reshape(-1, batch.size, batch.size))
+        weights = torch.from_numpy(np.concatenate([batch.weights.numpy()] * len(offsets)))
+        return checked_coefficients(rule, gram, weights, batch.assumed, context).numpy().reshape(*offsets.shape, -1)
 
-    def pushes(self, rule: GramRule, offsets: Tensor, centres: Tensor) -> Tensor:
+    def pushes(self, rule: GramRule, tried: Tensor, around: Tensor) -> Tensor:
         """`[candidates, batch]`, how far the rule's result lies from the node along the direction."""
         honest, most = self._batch.honest, max(1, _GRAM_ELEMENTS // self._batch.senders.numel() // self._batch.size)
-        parts = zip(offsets.split(most), centres.split(most), strict=True)
-        shares = torch.cat([self.shares(rule, *part, trial=True) for part in parts])
+        offsets, centres = tried.numpy(), around.numpy()
+        parts = [slice(start, start + most) for start in range(0, len(offsets), most)]
+        shares = np.concatenate([self.shares(rule, offsets[part], centres[part], trial=True) for part in parts])
         along = offsets + self._to_centres(centres)[1] if centres.any() else offsets
-        return (shares[..., :honest] * self._along).sum(2) + shares[..., honest:].sum(2) * along
+        with_honest = np.einsum("cbm,bm->cb", shares[..., :honest], self._along)
+        return torch.from_numpy(with_honest + np.einsum("cbm,cb->cb", shares[..., honest:], along))
 
-    def _gram(self, offsets: Tensor, centres: Tensor) -> Tensor:
+    def _gram(self, offsets: Array, centres: Array) -> Array:
         honest, size = self._batch.honest, self._batch.size
-        cross, squared = offsets[..., None] * self._along, offsets.square()
+        gram = np.empty((*offsets.shape, size, size))
+        gram[..., :honest, :honest] = self._honest
+        if honest == size:  # as where the messages were not finite, and so were dropped
+            return gram
+        cross, squared = offsets[..., None] * self._along, np.square(offsets)
         if centres.any():
             inner, along, length = self._to_centres(centres)
             cross, squared = cross + inner, squared + 2 * offsets * along + length
-        gram = offsets.new_empty(*offsets.shape, size, size)
-        gram[..., :honest, :honest] = self._honest
         gram[..., :honest, honest:] = cross[..., None]
         gram[..., honest:, :honest] = cross[..., None, :]
         gram[..., honest:, honest:] = squared[..., None, None]
         return gram
 
-    def _to_centres(self, centres: Tensor) -> list[Tensor]:
+    def _to_centres(self, centres: Array) -> list[Array]:
         """For the way `o` from the node to each centre: `⟨o, x_j − x_i⟩`, `⟨o, u⟩` and `‖o‖²`."""
-        return [table[centres, torch.arange(centres.shape[1])] for table in self._centre_tables]
+        return [table[centres, np.arange(centres.shape[1])] for table in self._centre_tables]
 
     @cached_property
-    def _centre_tables(self) -> tuple[Tensor, ...]:
+    def _centre_tables(self) -> tuple[Array, ...]:
         assert self._direction is not None
-        weights = F.pad(self._direction.centre_weights[:, self._edges], (1, 0))
-        inner = (weights.transpose(0, 1) @ self._honest).transpose(0, 1)
-        return inner, (weights * self._along).sum(2), (weights * inner).sum(2)
+        weights = self._direction.centre_weights.numpy()[:, self._edges]
+        inner = (weights.swapaxes(0, 1) @ self._honest[:, 1:]).swapaxes(0, 1)
+        return inner, (weights * self._along[:, 1:]).sum(2), (weights * inner[..., 1:]).sum(2)
 
     def _vectors(self, offsets: Tensor, centres: Tensor, row: Tensor, place: Tensor) -> Tensor:
         """Whole vectors, for a rule that asks for their losses. Either all are honest, or none."""
