@@ -109,12 +109,12 @@ class Gossip:
         return stats
 
     def _attack(self, seen: Measurement, adversary: Adversary | None) -> Messages:
-        return adversary.attack(seen, self._mixer) if adversary else Messages()
+        return adversary.attack(seen) if adversary else Messages()
 
     def _adversary(self, host: Host) -> Adversary | None:
         if self.attack is None or not self.network.num_byzantine_edges:
             return None
-        return Adversary(self.attack, self._attackers, host, self.network, self.round, self.seed)
+        return Adversary(self.attack, self._mixer, self._attackers, host, self.network, self.round, self.seed)
 
     def _edges(self, norms: Tensor) -> Edges:
         return Edges(

@@ -32,12 +32,12 @@ class Direction:
 
     @cached_property
     def along(self) -> Tensor:
-        """`[2|E_h|]`, `⟨x_j − x_i, u_i⟩`. It takes a pass over X."""
+        """`[2|E_h|]`, `⟨x_j − x_i, u_i⟩`. It takes a pass over X, unless the first pass found it."""
         assert self.values is not None
         seen = self.seen
         inner = seen.kernel.alignments(seen.x, seen.geometry, self.values, seen.host.ranks)
-        usable = (self.lengths > 0) & self.lengths.isfinite()
-        return inner * self.per_unit(usable.double())[seen.kernel.receivers]
+        usable, receivers = (self.lengths > 0) & (self.lengths < math.inf), seen.kernel.receivers
+        return (inner * (self.factors / self.lengths).take(receivers)).where(usable.take(receivers), 0)
 
     def reach(self, offsets: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
         """`[…, n]` each: how far the messages lie from `x_i` along `u_i`, and in all."""

@@ -28,7 +28,7 @@ def smallest(values: Array, count: int) -> Array:
     size = values.shape[-1]
     # Each value's place replaces its last bits, so that a quick, unstable sort will do.
     keys = values.view(np.int64) & (-1 << size.bit_length())
-    keys |= np.arange(size)
+    keys |= np.arange(values[0].size).reshape(values.shape[1:]) % size  # a short last axis broadcasts slowly
     return keys <= np.sort(keys)[..., count - 1, None]
 
 

@@ -4,6 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -123,9 +124,10 @@ def checked_coefficients(
     """The rule's coefficients, validated."""
     shares = rule.coefficients(gram, weights, byzantine, *_if_needed(rule, context, weights))
     _check_shape(rule, "coefficients must return one share per vector", shares, weights)
-    if float((shares.sum(1) - 1).abs().max()) > 1e-4:
+    shares = shares.double().detach()
+    if np.abs(np.einsum("bm->b", shares.numpy()) - 1).max() > 1e-4:
         raise ValueError(f"{type(rule).__name__}.coefficients must sum to 1 in each neighbourhood. Normalise them.")
-    return shares.double()
+    return shares
 
 
 def _if_needed(rule: VectorRule, context: Context | None, weights: Tensor) -> list[Any]:

@@ -7,7 +7,7 @@ resuming nor sharding changes a draw.
 import hashlib
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -40,11 +40,12 @@ def seed_torch(seed: int, device: torch.device) -> None:
 def borrowed_globals(device: torch.device) -> Iterator[None]:
     """Put the global generators back afterwards, so that the caller's own draws are unaffected."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
-    on_cpu = device.type == "cpu"
+    torch_state = torch.default_generator.get_state()
     try:
-        with torch.random.fork_rng([] if on_cpu else [device], device_type="cpu" if on_cpu else device.type):
+        with nullcontext() if device.type == "cpu" else torch.random.fork_rng([device], device_type=device.type):
             yield
     finally:
+        torch.default_generator.set_state(torch_state)
         random.setstate(python_state)
         np.random.set_state(numpy_state)
 

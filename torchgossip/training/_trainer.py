@@ -190,7 +190,7 @@ class Trainer:
             for scheduler in executor.schedulers:
                 scheduler.step()
             phase, errors = self._phase.run(self.gossip, x, steps[-1], measure)
-        broken = not x.sum().isfinite() and not x.isfinite().all()
+        broken = not math.isfinite(x.sum()) and not x.isfinite().all()
         tally = torch.tensor([float(loss), broken, *errors], dtype=torch.float64, device="cpu")
         total_loss, broken_ranks, *sums = self._ranks.sum(tally).tolist()
         self.round, self.diverged = self.round + 1, bool(broken_ranks)

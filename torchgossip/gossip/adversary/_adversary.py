@@ -35,18 +35,20 @@ class Adversary:
         visit: lets a columnwise attack work on each block of X while the first pass has it in cache.
     """
 
-    def __init__(self, attack: Attack, notes: Notes, host: Host, network: Network, round: int, seed: int) -> None:
-        self._attack, self._notes, self._host = attack, notes, host
+    def __init__(
+        self, attack: Attack, mixer: Mixer, notes: Notes, host: Host, network: Network, round: int, seed: int
+    ) -> None:
+        self._attack, self._mixer, self._notes, self._host = attack, mixer, notes, host
         training = None if is_columnwise(attack) else host.training
 
         def view(x: Tensor, first_column: int, shifted: Tensor, error: Tensor | None) -> View:
             return View(x, first_column, network, round, seed, notes.state, shifted, error, training)
 
-        self._collector = DirectionCollector(attack, host, view)
+        self._collector = DirectionCollector(attack, host, view, aligns=isinstance(mixer, GramMixer))
         self.visit: Visitor | None = self._collector.visit if self._collector.in_first_pass else None
 
-    def attack(self, seen: Measurement, mixer: Mixer) -> Messages:
-        attack = self._attack
+    def attack(self, seen: Measurement) -> Messages:
+        attack, mixer = self._attack, self._mixer
         error = self._unpushed_error(seen, mixer) if attack.looks_ahead else None
         # Gains never need the direction itself, unless it must be compared with the way to the mean.
         direction = self._collector.direction(

@@ -17,10 +17,14 @@ MakeView = Callable[[Tensor, int, Tensor, Tensor | None], View]
 
 
 class DirectionCollector:
-    """Puts one round's direction together from the attack's answers."""
+    """Puts one round's direction together from the attack's answers.
 
-    def __init__(self, attack: Attack, host: Host, make_view: MakeView) -> None:
-        self._attack, self._host, self._make_view = attack, host, make_view
+    Args:
+        aligns: whether `Direction.along` will be needed, so that the first pass should find it.
+    """
+
+    def __init__(self, attack: Attack, host: Host, make_view: MakeView, aligns: bool) -> None:
+        self._attack, self._host, self._make_view, self._aligns = attack, host, make_view, aligns
         self._x: Tensor | None = None
         self._values: Tensor | None = None
         self._factors: Tensor | None = None
@@ -31,12 +35,13 @@ class DirectionCollector:
         """Whether `visit` can be called while X is measured, which saves a pass."""
         return is_columnwise(self._attack) and not self._attack.looks_ahead
 
-    def visit(self, x: Tensor, columns: slice, shifted: Tensor, error: Tensor | None = None) -> None:
+    def visit(self, x: Tensor, columns: slice, shifted: Tensor, error: Tensor | None = None) -> Tensor | None:
         if x is not self._x:  # the pass is being repeated, with stand-ins for non-finite rows
             self._x, self._values = x, None
         if self._edge_weights is None:
             view = self._make_view(x[:, columns], self._host.columns.start + columns.start, shifted, error)
             self._store(x, self._ask(view), columns)
+        return self._values[:, columns] if self._aligns and self._values is not None else None
 
     def direction(self, seen: Measurement, error: Tensor | None, fold: bool) -> Direction:
         """`error` is `View.unpushed_error`. With `fold`, a sum over edges stays uncomputed if it can."""

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,8 @@ from torchgossip.gossip.kernels._blocks import shifted_blocks
 from torchgossip.network import Network
 from torchgossip.support import memory
 
-Visitor = Callable[[Tensor, slice, Tensor], None]  # is shown X, some of its columns, and those of x − x[0]
+# It is shown X, some of its columns, and those of x − x[0]. It returns those of a direction whose alignments it needs.
+Visitor = Callable[[Tensor, slice, Tensor], Tensor | None]
 
 
 class Geometry(NamedTuple):
@@ -24,6 +26,7 @@ class Geometry(NamedTuple):
     gram: Tensor | None = None  # [n, n], of x − x[0]
     gram_error: float = 0.0  # the rounding unit that it was computed with
     blocks: list[tuple[slice, Tensor]] | None = None  # of a small X: x − x[0], each with a spare row
+    alignments: Tensor | None = None  # of the visitor's direction, on this rank's columns
 
     def shifted(self, x: Tensor, spare_rows: int = 0) -> Iterable[tuple[slice, Tensor]]:
         """`shifted_blocks`, or those that the first pass kept."""
@@ -86,7 +89,9 @@ class Kernel(ABC):
         return None
 
     def alignments(self, x: Tensor, geometry: Geometry, directions: Tensor, ranks: Ranks) -> Tensor:
-        """`⟨a_i, x_j − x_i⟩` for each directed edge. `directions` is `[n, d]` or `[1, d]`."""
+        """`⟨a_i, x_j − x_i⟩` for each directed edge. `directions`, `[n, d]` or `[1, d]`, is the attack's."""
+        if geometry.alignments is not None and geometry.origin == 0 and geometry.dtype == x.dtype:
+            return ranks.sum(geometry.alignments).cpu()
         total = x.new_zeros(len(self.senders), dtype=torch.float64)
         for columns, shifted in geometry.shifted(x):
             total += self._edge_products(directions[:, columns].to(shifted.dtype), shifted)
@@ -95,7 +100,7 @@ class Kernel(ABC):
     def _geometry(self, x: Tensor, squared: Tensor) -> Geometry:
         """Mixing rounds each row to its distance from the origin, which tight, distant clusters cannot bear."""
         edges = squared[: self.network.num_edges]
-        if 8 * int((edges < 1e-5 * edges.max()).sum()) <= len(edges):
+        if 8 * np.count_nonzero(edges.numpy() < 1e-5 * edges.numpy().max()) <= len(edges):
             return Geometry(squared, x.dtype)
         spread = torch.bincount(self.receivers, edges.repeat(2)) / self.network.degrees
         return Geometry(squared, torch.float64, int(spread.argmin()))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,32 +44,41 @@ class DenseKernel(Kernel):
         # Many such pairs are worth a second Gram matrix in float64, and the rest are subtracted directly.
         dtype, blocks = x.dtype, shifted_blocks(x, 0, x.dtype, spare_rows=1)
         kept = list(blocks) if x.is_cpu and is_one_block(x) else None  # more would push X out of the cache
-        gram, squared, doubtful = self._gram(x, kept or blocks, ranks, visit)
+        gram, alignments = self._gram(x, kept or blocks, ranks, visit)
+        # A float32 input needs norms to 1e-4 or so, and a float64 input to 1e-12.
+        squared, doubtful = self._distances(gram, 1e-2 if dtype == torch.float32 else 1e-3)
         if len(doubtful) > len(x) // 2 and dtype != torch.float64:
             dtype = torch.float64
-            gram, squared, doubtful = self._gram(x, shifted_blocks(x, 0, dtype), ranks, None)
+            gram, _ = self._gram(x, shifted_blocks(x, 0, dtype), ranks, None)
+            squared, doubtful = self._distances(gram, 1e-10)
         if len(doubtful):
             exact, pairs = x.new_zeros(len(doubtful), dtype=torch.float64), self.pairs[doubtful].to(x.device)
             for columns in column_blocks(x.shape[1], block_elements(x) // len(x)):
                 add_squared_distances(exact, x[:, columns], pairs)
             squared[doubtful] = ranks.sum(exact).cpu()
-        return self._geometry(x, squared)._replace(gram=gram, gram_error=torch.finfo(dtype).eps, blocks=kept)
+        geometry = self._geometry(x, squared)
+        return geometry._replace(gram=gram, gram_error=torch.finfo(dtype).eps, blocks=kept, alignments=alignments)
 
     def _gram(
         self, x: Tensor, blocks: Iterable[tuple[slice, Tensor]], ranks: Ranks, visit: Visitor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        gram = x.new_zeros(len(x), len(x), dtype=torch.float64)
-        for columns, shifted in blocks:
-            shifted, dtype = shifted[: len(x)], shifted.dtype
+    ) -> tuple[Tensor, Tensor | None]:
+        """Also this rank's part of the alignments, if the visitor asks for them."""
+        gram, alignments = x.new_zeros(len(x), len(x), dtype=torch.float64), None
+        for columns, block in blocks:
+            shifted = block[: len(x)]
             gram += _inner_products(shifted)
-            if visit is not None:
-                visit(x, columns, shifted)
-        gram = ranks.sum(gram).cpu()
-        ends = (gram.diagonal()[:, None] + gram.diagonal()).take(self._pair_cells)
-        squared = ends - 2 * gram.take(self._pair_cells)
-        # A float32 input needs norms to 1e-4 or so, and a float64 input to 1e-12.
-        limit = 1e-10 if dtype != x.dtype else 1e-2 if dtype == torch.float32 else 1e-3
-        return gram, squared, (squared < limit * ends).nonzero().flatten()
+            if visit is not None and (direction := visit(x, columns, shifted)) is not None:
+                products = self._edge_products(direction, shifted)
+                alignments = products if alignments is None else alignments + products
+        return ranks.sum(gram).cpu(), alignments
+
+    def _distances(self, gram: Tensor, limit: float) -> tuple[Tensor, Tensor]:
+        """The pairs' squared distances, and the places of those below `limit` times the terms that cancelled."""
+        inner, cells = gram.numpy(), self._pair_cells.numpy()
+        with np.errstate(all="ignore"):  # rows may be infinite
+            ends = np.add.outer(inner.diagonal(), inner.diagonal()).take(cells)
+            squared = ends - 2 * inner.take(cells)
+            return torch.from_numpy(squared), torch.from_numpy(np.flatnonzero(squared < limit * ends))
 
     def mix(self, x: Tensor, geometry: Geometry, coefficients: Tensor, push: Push | None, out: Tensor) -> None:
         if push is None or len(push.values) > 1:

@@ -1,5 +1,6 @@
 """Making the `Context` of a batch of neighbourhoods."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -28,11 +29,11 @@ class Contexts:
 
     def make(self, fetch: Fetch, candidates: int = 1, trial: bool = False) -> Context:
         """For the batch repeated once per candidate message."""
-        seen, senders = self._seen, self._batch.senders.repeat(candidates, 1)
+        seen, senders = self._seen, torch.cat([self._batch.senders] * candidates)
         nodes = senders[:, 0]
         return Context(
             senders,
-            (seen.for_trial() if trial else seen).edges.memory,
+            copy.deepcopy(seen.edges.memory) if trial else seen.edges.memory,
             seen.edges.round,
             seen.seed,
             own_norms=lambda: seen.row_norms[nodes],
