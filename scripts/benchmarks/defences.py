@@ -7,10 +7,11 @@ from typing import Any
 import torch
 
 import torchgossip as tg
-from benchmarks.measuring import header, interleaved, row
+from benchmarks.measuring import header, once, row
 from torchgossip import rules
 
-_NODES, _BATCH, _ROUNDS = 26, 64, 25  # a turn spans one of the attack's fresh searches
+_NODES, _BATCH = 26, 64
+_WARM_UP, _ROUNDS, _TURN = 25, 275, 5  # short turns, so that a rule and the floor meet the same load on the host
 _RULES = {
     "GCR": rules.GCR(),
     "LocalClipping": rules.LocalClipping(),
@@ -30,13 +31,17 @@ def run() -> None:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     train: Any = tg.data.fashion_mnist(os.environ.get("FASHION_MNIST", "datasets"))[0]
-    actions = {name: partial(_trainer(train, rule).fit, _ROUNDS) for name, rule in _RULES.items()}
     floor = _BareRound(*train.tensors)
-    times = interleaved({"floor": partial(floor.fit, _ROUNDS), **actions}, 6)
     title = "A training round on one thread: Fashion-MNIST, MLP 784-64-10, Two Worlds 26/8, byzantine=4, negative FOE"
-    header(title, "rule", "ms", "over the floor")
-    for name, time in times.items():
-        row(name, 1000 * time / _ROUNDS, time / times["floor"])
+    header(title, "rule", "ms", "floor, ms", "over the floor")
+    for name, rule in _RULES.items():
+        cases = _trainer(train, rule), floor
+        for case in cases:
+            case.fit(_WARM_UP)
+        # Totals, because a median would leave out the rounds in which the attack searches afresh.
+        turns = [[once(partial(case.fit, _TURN)) for case in cases] for _ in range(_ROUNDS // _TURN)]
+        own, bare = (1000 * sum(times) / _ROUNDS for times in zip(*turns, strict=True))
+        row(name, own, bare, own / bare)
     torch.set_num_threads(threads)
 
 

@@ -20,7 +20,7 @@ def pairwise(gram: Array) -> Array:
 def to_mean(gram: Array, squared_lengths: Array, shares: Array) -> Array:
     """`[batch, m]`, each vector's squared distance from the mean with these shares."""
     inner = (shares[:, None] @ gram)[:, 0]
-    return squared_lengths - 2 * inner + np.einsum("bm,bm->b", shares, inner)[:, None]
+    return squared_lengths - 2 * inner + sums(shares * inner)
 
 
 def smallest(values: Array, count: int) -> Array:
@@ -33,4 +33,9 @@ def smallest(values: Array, count: int) -> Array:
 
 
 def normalised(weights: Array) -> Array:
-    return weights / np.einsum("...m->...", weights, dtype=np.float64)[..., None]
+    return weights / sums(weights)
+
+
+def sums(values: Array) -> Array:
+    """Along the last axis, which is kept. On a short one, a product is quicker than `sum`."""
+    return (values @ np.ones(values.shape[-1]))[..., None]

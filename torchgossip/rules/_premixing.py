@@ -65,8 +65,8 @@ class _Premixing(GramRule):
     def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int, context: Context | None = None) -> Tensor:
         assert isinstance(self.rule, GramRule)
         mixing, weights, context = self._averages(gram, weights, byzantine, context)
-        differences = mixing - mixing[:, :1]
-        inner = torch.from_numpy(differences @ gram.numpy() @ differences.swapaxes(1, 2))
+        differences = np.subtract(mixing.swapaxes(1, 2), mixing[:, 0, :, None], order="C")  # BLAS is quickest so
+        inner = torch.from_numpy((gram.numpy() @ differences).swapaxes(1, 2) @ differences)
         shares = checked_coefficients(self.rule, inner, weights, byzantine, context)
         return torch.from_numpy((shares.numpy()[:, None] @ mixing)[:, 0])
 

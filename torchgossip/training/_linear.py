@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchgossip.support import layout
+from torchgossip.training._factored import Factored
 
 _LEAST_WEIGHTS = 2**14
 _POINTWISE = (nn.ReLU, nn.LeakyReLU, nn.GELU, nn.SiLU, nn.Tanh, nn.Sigmoid, nn.Identity)
@@ -54,15 +55,20 @@ class Perceptrons:
             return False
         return x.ndim == 3 or (x.ndim > 3 and type(self._layers[0][0]) is nn.Flatten)
 
-    def outputs(self, x: Tensor) -> Tensor:
-        x = x.flatten(2)
+    def outputs(self, x: Tensor) -> tuple[Tensor, list[Factored]]:
+        """Also the gradients of the wide layers, which the caller must settle."""
+        x, wide = x.flatten(2), []
         for layer, weight, bias in self._layers:
-            if weight is not None:
-                x = weight.bmm(x.mT).mT.contiguous() if type(layer) is _WeightFirst else x.bmm(weight.mT)
-                x = x if bias is None else x + bias.unsqueeze(1)
-            elif type(layer) is not nn.Flatten:
-                x = layer.forward(x)
-        return x
+            if weight is None:
+                x = x if type(layer) is nn.Flatten else layer.forward(x)
+            elif type(layer) is _WeightFirst:
+                wide.append(Factored.forward(weight, x))
+                x = wide[-1].product.mT.clone(memory_format=torch.contiguous_format)
+            else:
+                x = x.bmm(weight.mT)
+            if bias is not None:
+                x = x + bias.unsqueeze(1)
+        return x, wide
 
 
 def _is_known(layer: nn.Module, weight: Tensor | None, bias: Tensor | None) -> bool:

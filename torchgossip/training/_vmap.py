@@ -64,19 +64,23 @@ class VmapExecutor(Executor):
         return losses
 
     def backward(self, batch: Batch, forward: Forward) -> Tensor:
+        """Every parameter that is used gets its gradient, or its step at once."""
         is_plain = self.recipe.compiler is None and forward.half is None and len(batch) == 2
         if is_plain and self._perceptrons.take(batch[0]):
-            losses, buffers = self._losses_of(self._perceptrons.outputs(batch[0]), batch[1]), {}
-        else:
-            losses, buffers = self._losses(self, batch, forward)
+            return self._through_perceptrons(*batch)
+        losses, buffers = self._losses(self, batch, forward)
         losses.sum().backward()
         self._buffers = {name: buffer.detach().contiguous() for name, buffer in buffers.items()}
         return losses.detach()
 
-    def _losses_of(self, outputs: Tensor, targets: Any) -> Tensor:
+    def _through_perceptrons(self, inputs: Tensor, targets: Any) -> Tensor:
+        outputs, wide = self._perceptrons.outputs(inputs)
         frequencies = () if self.recipe.frequencies is None else (self.recipe.frequencies,)
-        mapped = torch.vmap(self.recipe.loss, randomness="different")
-        return mapped(outputs, targets, *frequencies).reshape(len(outputs))
+        losses = torch.vmap(self.recipe.loss, randomness="different")(outputs, targets, *frequencies)
+        losses.sum().backward()
+        for gradient in wide:
+            gradient.settle(self.optimizers[0] if self.recipe.max_grad_norm is None else None)
+        return losses.detach().reshape(len(outputs))
 
     def _all_losses(self, batch: Batch, forward: Forward) -> Any:
         def own(parameters: dict[str, Tensor], buffers: dict[str, Tensor], batch: Batch, frequencies: Any) -> Any:
