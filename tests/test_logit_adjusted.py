@@ -1,5 +1,6 @@
 import copy
 import datetime
+from functools import partial
 
 import pytest
 import torch
@@ -37,6 +38,15 @@ def test_each_node_adjusts_by_its_own_frequencies_and_evaluation_does_not(execut
             optimizer.step()
         assert_close(trainer.parameters[node], flat(own))
         assert_close(trainer.evaluate(DATA).loss[node], F.cross_entropy(own(DATA[:][0]), DATA[:][1]).detach())
+
+
+@pytest.mark.parametrize("loss", [tg.losses.logit_adjusted, partial(tg.losses.logit_adjusted, smoothing=0.4)])
+def test_a_chain_of_layers_is_adjusted_alike_on_both_executors(loss):
+    model = tg.models.mlp((5,), 4, 6).double()
+    stacked, looped = (tg.Trainer(model, SHARDS, small_gossip(), loss=loss, executor=e) for e in ("vmap", "loop"))
+    for _ in range(3):
+        assert_close(stacked.step().loss, looped.step().loss)
+    assert_close(stacked.parameters, looped.parameters)
 
 
 def sharded_with_a_resume():

@@ -11,6 +11,7 @@ from torch import nn
 from torch.utils.data import Dataset, TensorDataset
 
 import torchgossip as tg
+from torchgossip.training import _sampling
 
 DATA = classification()
 SHARDS = tg.partitions.iid(DATA, 4)
@@ -83,6 +84,15 @@ def test_tiny_shards_train_in_shuffled_epochs():
         epochs = chain.view(-1, size)
         assert (epochs.sort().values == torch.arange(size)).all()
     assert len(epochs.unique(dim=0)) == len(epochs)
+
+
+def test_the_way_of_shuffling_does_not_change_the_batches(monkeypatch):
+    def batches(long_epoch):
+        monkeypatch.setattr(_sampling, "_LONG_EPOCH", long_epoch)
+        trainer = make(shards=[classification(size) for size in (1, 40, 300)], batch_size=32)
+        return torch.stack([trainer.batch_indices(step) for step in range(0, 400, 7)])
+
+    assert batches(0).equal(batches(10**9))
 
 
 def test_the_record_describes_the_gossip_phase():

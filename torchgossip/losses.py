@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchgossip.support import checks
+from torchgossip.support import checks, priors
 
 __all__ = ["auto", "binary_cross_entropy", "cross_entropy", "logit_adjusted", "mse"]
 
@@ -38,7 +38,7 @@ def logit_adjusted(
     output: Tensor,
     target: Tensor,
     frequencies: Tensor | None = None,
-    smoothing: float = 0.05,
+    smoothing: float = priors.SMOOTHING,
     weight: Weights = None,
     ignore_index: int = -100,
 ) -> Tensor:
@@ -52,8 +52,7 @@ def logit_adjusted(
     if checks.positive("smoothing", smoothing) > 1:
         raise ValueError(f"smoothing must be at most 1, but is {smoothing}.")
     if frequencies is not None:
-        offsets = ((1 - smoothing) * frequencies + smoothing / len(frequencies)).log()
-        output = output + offsets.view(-1, *[1] * (output.ndim - 2))
+        output = output + priors.log_prior(frequencies, smoothing).view(-1, *[1] * (output.ndim - 2))
     return cross_entropy(output, target, weight, ignore_index)
 
 

@@ -1,4 +1,8 @@
-"""Distances from batches of Gram matrices `[batch, m, m]`. On matrices this small, NumPy is the quicker."""
+"""Distances from batches of Gram matrices `[batch, m, m]`. On matrices this small, NumPy is the quicker.
+
+Equal matrices must give equal bits wherever they are in the batch, or rounding would decide the ties of an attack's
+search. One BLAS product over the whole batch does not promise that.
+"""
 
 import numpy as np
 
@@ -20,7 +24,7 @@ def pairwise(gram: Array) -> Array:
 def to_mean(gram: Array, squared_lengths: Array, shares: Array) -> Array:
     """`[batch, m]`, each vector's squared distance from the mean with these shares."""
     inner = (shares[:, None] @ gram)[:, 0]
-    return squared_lengths - 2 * inner + sums(shares * inner)
+    return squared_lengths - 2 * inner + np.einsum("bm,bm->b", shares, inner)[:, None]
 
 
 def smallest(values: Array, count: int) -> Array:
@@ -33,9 +37,4 @@ def smallest(values: Array, count: int) -> Array:
 
 
 def normalised(weights: Array) -> Array:
-    return weights / sums(weights)
-
-
-def sums(values: Array) -> Array:
-    """Along the last axis, which is kept. On a short one, a product is quicker than `sum`."""
-    return (values @ np.ones(values.shape[-1]))[..., None]
+    return weights / np.einsum("...m->...", weights, dtype=np.float64)[..., None]

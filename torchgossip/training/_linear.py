@@ -34,7 +34,7 @@ class Perceptrons:
     """
 
     def __init__(self, model: nn.Module, parameters: dict[str, Tensor]) -> None:
-        self._modules = list(model.modules())
+        self._everything = list(model.modules())
         self._layers = [
             (layer, parameters.get(f"{name}.weight"), parameters.get(f"{name}.bias"))
             for name, layer in model.named_children()
@@ -45,13 +45,13 @@ class Perceptrons:
             and len(model) == len(self._layers)  # no layer is used twice
             and names == list(parameters)  # none is frozen or tied
             and not [*model.buffers()]
-            and not any("forward" in vars(module) for module in self._modules)
+            and not any("forward" in vars(module) for module in self._everything)
             and all(_is_known(*layer) for layer in self._layers)
         )
 
     def take(self, x: object) -> bool:
         """Whether `outputs` gives what the model would on these stacked batches."""
-        if not self._is_chain or type(x) is not Tensor or any(map(layout.is_hooked, self._modules)):
+        if not self._is_chain or type(x) is not Tensor or any(map(layout.is_hooked, self._everything)):
             return False
         return x.ndim == 3 or (x.ndim > 3 and type(self._layers[0][0]) is nn.Flatten)
 

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from torchgossip.support import seeds
 
+_LONG_EPOCH = 128  # samples, from which epochs are quicker to sort one by one
+
 
 class Sampler:
     """Each node reads an endless chain of shuffled epochs of its shard, `batch_size` samples at a time.
@@ -36,14 +38,18 @@ class Sampler:
         epochs = (skipped + length - 1) // self._sizes + 1
         node, epoch = _runs(epochs)
         epoch_keys = _hash(self._node_keys[node] + (first_epoch[node] + epoch).astype(np.uint64))
-        run, sample = _runs(self._sizes[node])
-        # Sorting by a hash within each epoch shuffles all of them at once.
-        # Hashes within an epoch are distinct, so unstable sorts will do, and they are several times faster.
-        by_hash = np.argsort(_hash(epoch_keys[run] + sample.astype(np.uint64)))
-        bits = len(run).bit_length()
-        chains = sample[by_hash[np.sort(run[by_hash] << bits | np.arange(len(run))) & ~(-1 << bits)]]
+        chains = _shuffles(epoch_keys, self._sizes[node])
         totals = epochs * self._sizes
         return chains[(totals.cumsum() - totals + skipped)[:, None] + np.arange(length)]
+
+
+def _shuffles(keys: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """A permutation of each length, end to end: places sorted by a hash, which differs between any two of them."""
+    if lengths.mean() >= _LONG_EPOCH:
+        hashes = (_hash(key + np.arange(length, dtype=np.uint64)) for key, length in zip(keys, lengths, strict=True))
+        return np.concatenate([*map(np.argsort, hashes)])
+    run, place = _runs(lengths)
+    return place[np.lexsort((_hash(keys[run] + place.astype(np.uint64)), run))]
 
 
 def _runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from torchgossip.training._converting import by_parameter, by_slot
 from torchgossip.training._executor import Executor, PerNode, Recipe
 from torchgossip.training._forward import Forward, compiled
 from torchgossip.training._linear import Perceptrons, prefer_weight_first
+from torchgossip.training._stacked_loss import stacked_loss
 from torchgossip.training.batches import Batch, Loader
 
 # On stacked parameters, these equal one optimizer per node. A subclass may not.
@@ -37,7 +38,7 @@ class VmapExecutor(Executor):
         originals = layout.trainable(self._model)
         self._parameters: dict[str, Tensor] = {name: nn.Parameter(views[name].data) for name in originals}
         self._buffers = {name: torch.stack([buffer] * len(x)) for name, buffer in self._model.named_buffers()}
-        self._perceptrons = Perceptrons(self._model, self._parameters)
+        self._perceptrons, self._stacked_loss = Perceptrons(self._model, self._parameters), stacked_loss(recipe)
         self._losses = compiled(VmapExecutor._all_losses, recipe.compiler)
         # The optimizer is made for one node first, so that parameter groups are chosen by the real shapes.
         single = recipe.new_optimizer(list(originals.values()))
@@ -75,12 +76,11 @@ class VmapExecutor(Executor):
 
     def _through_perceptrons(self, inputs: Tensor, targets: Any) -> Tensor:
         outputs, wide = self._perceptrons.outputs(inputs)
-        frequencies = () if self.recipe.frequencies is None else (self.recipe.frequencies,)
-        losses = torch.vmap(self.recipe.loss, randomness="different")(outputs, targets, *frequencies)
+        losses = self._stacked_loss(outputs, targets)
         losses.sum().backward()
         for gradient in wide:
             gradient.settle(self.optimizers[0] if self.recipe.max_grad_norm is None else None)
-        return losses.detach().reshape(len(outputs))
+        return losses.detach()
 
     def _all_losses(self, batch: Batch, forward: Forward) -> Any:
         def own(parameters: dict[str, Tensor], buffers: dict[str, Tensor], batch: Batch, frequencies: Any) -> Any:

@@ -28,7 +28,7 @@ def is_one_block(x: Tensor) -> bool:
 
 
 def _shifted_width(x: Tensor) -> int:
-    return max(128, 2 * block_elements(x) // len(x))
+    return max(128, block_elements(x) // len(x))
 
 
 def shifted_blocks(x: Tensor, origin: int, dtype: torch.dtype, spare_rows: int = 0) -> Iterator[tuple[slice, Tensor]]:
