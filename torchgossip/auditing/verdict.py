@@ -8,7 +8,7 @@ from typing import Any
 
 from torchgossip.auditing.plan import Plan, Trial
 from torchgossip.auditing.threats import BACKDOOR, NONE
-from torchgossip.support import checks
+from torchgossip.support import checks, rendering
 
 CAVEAT = "These are the worst cases that the audit found, and no guarantee: another attack may do more harm."
 
@@ -65,7 +65,7 @@ class AuditResult:
 
     def summary(self) -> dict[str, Any]:
         """As in `summary.json`, where a score that is not finite is None."""
-        return _strict(asdict(self)) | {"caveat": CAVEAT}
+        return rendering.strict(asdict(self)) | {"caveat": CAVEAT}
 
     def __str__(self) -> str:
         rows = table(self)
@@ -172,11 +172,3 @@ def conclusions(result: AuditResult) -> list[str]:
     if passed := [rule for rule, found in result.rules.items() if (found.backdoor_success or 0) > chance + 0.1]:
         said.append(f"The backdoor got through {checks.some(passed)}.")
     return said
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [*map(_strict, value)]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

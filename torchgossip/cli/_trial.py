@@ -1,6 +1,5 @@
 """torchgossip trial."""
 
-import json
 import math
 import shlex
 import statistics
@@ -20,7 +19,7 @@ from torchgossip.cli._trial_processes import Supervisor
 from torchgossip.peers import keys, require_local
 from torchgossip.peers.roster import name_of as node_name
 from torchgossip.runs import configs, run_folder, storage
-from torchgossip.support import checks, memory
+from torchgossip.support import checks, memory, rendering
 
 _PROCESS_BYTES = 2**28  # of its own; most of PyTorch is shared
 
@@ -49,7 +48,7 @@ def run(config: Config, folder: Path, display: Display) -> None:
             _runner.run(TrainJob, config, folder / "simulator", Display(brief=True))
         restarts = supervisor.run()
         summary = _summary(folders, folder / "simulator" if own["simulate"] else None) | {"restarts": restarts}
-        storage.write_text(folder / storage.SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
+        storage.write_text(folder / storage.SUMMARY, rendering.json_text(summary))
     _show(summary, folder, display)
 
 

@@ -12,8 +12,7 @@ from torchgossip.cli import _process, _signals, _trial_nodes
 from torchgossip.cli._display import Display
 from torchgossip.peers import keys
 
-_PRELOADED = ["torch._dynamo", "sklearn.datasets", "torchgossip.cli._trial_nodes", "torchgossip.runs._tensorboard"]
-_PRELOADED += ["matplotlib.figure", "matplotlib.backends.backend_agg", "cryptography.x509"]
+_PRELOADED = ["torch._dynamo", "cryptography.x509", "torchgossip.cli._trial_nodes", "torchgossip.runs._tensorboard"]
 _MOST_RESTARTS = 3
 _SAVING = 5.0  # seconds. A node that is then still waiting for a stopped neighbour has its last checkpoint
 

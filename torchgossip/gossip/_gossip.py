@@ -165,7 +165,7 @@ class Gossip:
             rule.check(network, self.link_loss)
             if self.attack is not None:
                 self.attack.check(network)
-            resolved = _resolve(step_size, network, assumed)
+            resolved = resolve_step_size(step_size, network, assumed)
             mixer = make_mixer(rule, network)
             self._kernel, self._links = make_kernel(self._kernel_name, network, mixer.pairs), Links(network)
         self._network, self._rule, self._assumed, self._mixer = network, rule, assumed, mixer
@@ -223,7 +223,7 @@ def _check_change(old: Network, new: Network, rule: Rule | VectorRule) -> None:
         )
 
 
-def _resolve(step_size: float | str, network: Network, assumed: Tensor) -> float:
+def resolve_step_size(step_size: float | str, network: Network, assumed: Tensor) -> float:
     if not isinstance(step_size, str):
         return checks.positive("step_size", step_size)
     if checks.choice("step_size, unless a number,", step_size, ("auto", "theorem")) == "theorem":

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgossip import rules
+from torchgossip.gossip import resolve_step_size
 from torchgossip.network import Network
 from torchgossip.peers import _neighbourhood
 from torchgossip.rules import Context, Edges, Rule, VectorRule
@@ -38,12 +39,7 @@ class Mixer:
         rule.check(network, 0.0)
         self._index = (network.receivers == row).nonzero().flatten()
         self._weights = network.edge_weights.repeat(2)[self._index]
-        if not isinstance(step_size, str):
-            self.step_size = checks.positive("step_size", step_size)
-        elif checks.choice("step_size, unless a number,", step_size, ("auto", "theorem")) == "theorem":
-            self.step_size = network.theorem_step_size(self._assumed)
-        else:
-            self.step_size = network.step_size()
+        self.step_size = resolve_step_size(step_size, network, self._assumed)
         self.state: dict[str, Any] = {}
         self.memory: dict[str, Any] = {}
 

@@ -3,17 +3,15 @@
 import base64
 import io
 import warnings
-from importlib import resources
 from pathlib import Path
 from typing import Any
-
-import jinja2
 
 from torchgossip import __version__
 from torchgossip.report import _figures
 from torchgossip.report.collecting import Result
 from torchgossip.report.comparing import BASELINES, Comparison, count_text
 from torchgossip.runs import metric_log, storage
+from torchgossip.support import rendering
 
 PAGE, TABLE = "report.html", "results.csv"
 
@@ -28,11 +26,8 @@ def write(folder: Path, results: list[Result], comparisons: list[Comparison]) ->
         suffix = f"_{number}" * (len(comparisons) > 1)
         figures = {draw.__name__: _save(draw(comparison), folder / f"{draw.__name__}{suffix}.png") for draw in _FIGURES}
         sections.append({"comparison": comparison, "figures": figures, "title": title(comparison, varying)})
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
-    page = template.render(
+    page = rendering.page(
+        __package__,
         name=folder.resolve().name,
         results=results,
         sections=sections,

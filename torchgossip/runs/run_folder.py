@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 
 from torchgossip.runs import checkpoints, metric_log, storage
 from torchgossip.runs.metric_log import Row
+from torchgossip.support import rendering
 
 
 class RunFolder(ExitStack):
@@ -68,8 +69,7 @@ class RunFolder(ExitStack):
 
     def finish(self, summary: dict[str, Any]) -> None:
         self._board.close()  # a summary promises that the logs are whole
-        strict = {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in summary.items()}
-        storage.write_text(self.path / storage.SUMMARY, json.dumps(strict, indent=2, allow_nan=False) + "\n")
+        storage.write_text(self.path / storage.SUMMARY, rendering.json_text(summary))
 
     def _cells(self, row: Row) -> list[float]:
         return [row.get(column, math.nan) for column in self._columns]
