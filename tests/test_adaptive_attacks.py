@@ -147,6 +147,15 @@ def test_a_resume_is_exact(name, executor):
     assert resumed.parameters.equal(whole.parameters)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("rule", ["CAF", "NNM", "Krum"])
+def test_a_scale_whose_square_overflows_counts_as_an_infinite_message(rule):
+    problem = Problem.draw(5)
+    infinite = torch.full_like(problem.x[problem.receivers], torch.inf)
+    attacked = problem.gossip(rule, tg.attacks.ALIE(scale=1e200, around="any")).step(problem.x)[0]
+    assert_close(attacked, problem.gossip(rule).step(problem.x, infinite)[0], 1e-9)
+
+
 @pytest.mark.parametrize("rule", ["Krum", "IOS", "NNM", "SupportedMedian"])
 def test_a_search_from_the_last_answer_is_as_strong_as_a_fresh_one(rule, monkeypatch):
     searched, pushes = _scaling.Scaling._searched, []

@@ -124,7 +124,7 @@ def checked_coefficients(
     """The rule's coefficients, validated."""
     shares = rule.coefficients(gram, weights, byzantine, *_if_needed(rule, context, weights))
     _check_shape(rule, "coefficients must return one share per vector", shares, weights)
-    shares = shares.double().detach()
+    shares = shares.detach().double().cpu()
     if np.abs(np.einsum("bm->b", shares.numpy()) - 1).max() > 1e-4:
         raise ValueError(f"{type(rule).__name__}.coefficients must sum to 1 in each neighbourhood. Normalise them.")
     return shares

@@ -12,7 +12,7 @@ from torchgossip.attacks import Attack, fixed_epsilon
 from torchgossip.gossip.adversary import _search
 from torchgossip.gossip.adversary._search import Array
 from torchgossip.gossip.directions import MEAN, NEIGHBOUR, SELF, Direction
-from torchgossip.gossip.measuring import Measurement
+from torchgossip.gossip.measuring import FARTHEST, Measurement
 from torchgossip.gossip.mixers import GainMixer, Mixer, Probe
 from torchgossip.rules import known_strongest_norms
 
@@ -77,7 +77,7 @@ class Scaling:
         if len(offsets) == 1 or not offsets.isfinite().all():
             return self._best(offsets, pushes)
         for nodes, probe in self._mixer.probes(self._direction):
-            pushes[:, nodes] = probe(offsets[:, nodes], centres[:, nodes])
+            pushes[:, nodes] = probe(offsets[:, nodes].clamp(max=FARTHEST), centres[:, nodes])
         return self._best(offsets, pushes)
 
     def _best(self, offsets: Tensor, pushes: Tensor) -> Choice:
