@@ -21,7 +21,7 @@ CASES = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("scripts/bench", description="Ratios of median times, taken in one run.")
+    parser = argparse.ArgumentParser("scripts/bench", description="Ratios of times, taken in one run.")
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
     names = parser.parse_args().cases or list(CASES)
     if unknown := set(names) - CASES.keys():

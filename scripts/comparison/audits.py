@@ -14,6 +14,7 @@ RECOMMENDED = "supported_median"
 FASHION, DIGITS = "fashion_mnist", "digits"
 
 _DIGITS = ["data=digits", "batch_size=16", "optimizer.lr=0.2"]  # train's defaults
+_ALSO_ADVISED = (("local_clipping", "logit_adjusted"), (RECOMMENDED, "auto"), ("geometric_median", "auto"))
 _OTHERS = (
     *("nnm", "local_clipping", "trimming", "clipped_gossip", "edge_clipping", "ios", "multi_krum"),
     *("balance", "bucketing", "trimmed_mean", "median", "caf", "ubar"),
@@ -35,6 +36,7 @@ BATCHES = [
     *(Batch(FASHION, "logit_adjusted", 0, (rule,)) for rule in ("geometric_median", "local_clipping")),
     Batch(DIGITS, "logit_adjusted", 0, (RECOMMENDED, "geometric_median", "local_clipping")),
     *(Batch(FASHION, "auto", 0, (rule,)) for rule in _OTHERS),
+    *(Batch(FASHION, loss, seed, (rule,)) for rule, loss in _ALSO_ADVISED for seed in (1, 2)),
 ]
 
 
