@@ -13,7 +13,7 @@ from torchgossip.support import priors
 from torchgossip.training._criteria import PADDING
 from torchgossip.training._executor import Recipe
 
-_CROSS_ENTROPIES = (F.cross_entropy, losses.auto, losses.cross_entropy, losses.logit_adjusted)
+_WITHOUT_VMAP = (F.cross_entropy, losses.auto, losses.cross_entropy, losses.logit_adjusted)
 
 
 def stacked_loss(recipe: Recipe) -> Callable[[Tensor, Any], Tensor]:
@@ -22,7 +22,7 @@ def stacked_loss(recipe: Recipe) -> Callable[[Tensor, Any], Tensor]:
     if type(function) is partial and not function.args:
         settings = {key: value for key, value in function.keywords.items() if key != "weight" or value is not None}
         function = function.func
-    is_plain = any(function is known for known in _CROSS_ENTROPIES) and settings.keys() <= {"smoothing"}
+    is_plain = any(function is known for known in _WITHOUT_VMAP) and settings.keys() <= {"smoothing"}
     if not is_plain or recipe.task.kind != "multi_class" or recipe.task._is_padded:
         return partial(_mapped, recipe)
     prior = None if recipe.frequencies is None else priors.log_prior(recipe.frequencies, **settings)

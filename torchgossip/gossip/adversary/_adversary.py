@@ -49,27 +49,27 @@ class Adversary:
 
     def attack(self, seen: Measurement) -> Messages:
         attack, mixer = self._attack, self._mixer
-        error = self._unpushed_error(seen, mixer) if attack.looks_ahead else None
+        error = self._unpushed_error(seen) if attack.looks_ahead else None
         # Gains never need the direction itself, unless it must be compared with the way to the mean.
         direction = self._collector.direction(
             seen, error, fold=isinstance(mixer, GainMixer) and attack.around == "self"
         )
-        offsets, centres = Scaling(attack, mixer, direction, self._last_search(mixer)).choose()
+        offsets, centres = Scaling(attack, mixer, direction, self._last_search()).choose()
         offsets = offsets.where(direction.lengths > 0, 0)
         offsets = offsets.where((offsets < FARTHEST) & direction.lengths.isfinite(), math.inf)
         return Crafted(direction, offsets, centres.where(direction.lengths > 0, SELF))
 
-    def _last_search(self, mixer: Mixer) -> dict[str, Tensor] | None:
+    def _last_search(self) -> dict[str, Tensor] | None:
         """Around the node, a rule that is handed the vectors gets the full search: users' figures rest on it."""
-        is_quick = isinstance(mixer, GramMixer) or self._attack.around != "self"
+        is_quick = isinstance(self._mixer, GramMixer) or self._attack.around != "self"
         return self._notes.search if is_quick and is_steady(self._attack) and self._host.training else None
 
-    def _unpushed_error(self, seen: Measurement, mixer: Mixer) -> Tensor:
+    def _unpushed_error(self, seen: Measurement) -> Tensor:
         if self._notes.target is None:
             self._notes.target = seen.x.mean(0)
-        if isinstance(mixer, GainMixer):
-            unpushed = mixer.honest_part(seen, strongest_norms(seen, mixer))
+        if isinstance(self._mixer, GainMixer):
+            unpushed = self._mixer.honest_part(seen, strongest_norms(seen, self._mixer))
         else:
-            unpushed = mixer.weigh(seen.for_trial(), Messages())
+            unpushed = self._mixer.weigh(seen.for_trial(), Messages())
         unpushed.mix(seen.x, result := memory.empty_like(seen.x))
         return result.sub_(self._notes.target.to(result))

@@ -92,7 +92,7 @@ class _Grams:
             fetch = partial(self._vectors, torch.from_numpy(offsets.ravel()), torch.from_numpy(centres.ravel()))
             context = self._contexts.make(fetch, len(offsets), trial)
         gram = torch.from_numpy(self._gram(offsets, centres).reshape(-1, batch.size, batch.size))
-        weights = torch.from_numpy(np.concatenate([batch.weights.numpy()] * len(offsets)))
+        weights = torch.cat([batch.weights] * len(offsets))
         return checked_coefficients(rule, gram, weights, batch.assumed, context).numpy().reshape(*offsets.shape, -1)
 
     def pushes(self, rule: GramRule, tried: Tensor, around: Tensor) -> Tensor:
