@@ -1,1 +1,1 @@
-"""The cases behind docs/performance.md."""
+"""The cases behind docs/reference/performance.md."""

@@ -1,1 +1,1 @@
-"""The audits behind docs/choosing-a-rule.md."""
+"""The audits behind docs/start/choosing-a-rule.md."""

@@ -1,4 +1,4 @@
-"""The bytes that peers exchange. docs/protocol.md describes them."""
+"""The bytes that peers exchange. docs/reference/protocol.md describes them."""
 
 import hashlib
 import struct

@@ -130,7 +130,7 @@ def test_load_run_fills_a_plain_model(cli):
     assert (run.round, run.config["byzantine"], len(run.metrics)) == (10, 1, 10)
 
 
-STORED = Path(__file__).parent / "stored_runs"
+STORED = Path(__file__).parents[1] / "stored_runs"
 
 
 @pytest.mark.parametrize(

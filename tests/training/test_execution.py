@@ -145,7 +145,7 @@ def test_vmap_refuses_nodes_that_have_taken_different_steps():
 
 
 def test_a_released_checkpoint_changes_its_executor(cli):
-    stored = Path(__file__).parent / "stored_runs/format_1/vmap"
+    stored = Path(__file__).parents[1] / "stored_runs/format_1/vmap"
     line = (stored / "command.txt").read_text()
     for executor in EXECUTORS:
         shutil.copytree(stored, executor)

@@ -12,7 +12,7 @@ from torchgossip.cli import _config, _sweeps
 from torchgossip.report.collecting import collect
 from torchgossip.runs import configs
 
-STORED = Path(__file__).parent / "stored_runs"
+STORED = Path(__file__).parents[1] / "stored_runs"
 FIRST = yaml.safe_load((STORED / "first_conf.yaml").read_text())
 OLD = yaml.safe_load((STORED / "format_1/vmap/config.yaml").read_text())
 NEW = OLD | {
@@ -27,7 +27,7 @@ NEW = OLD | {
 
 @cache
 def current(name):
-    return yaml.safe_load((Path(__file__).parent.parent / f"conf/{name}.yaml").read_text())
+    return yaml.safe_load((Path(__file__).parents[2] / f"conf/{name}.yaml").read_text())
 
 
 def composed(read, name):

@@ -32,7 +32,7 @@ def in_a_terminal(*lines):
 def test_a_sweep_in_parallel_and_ctrl_c_in_the_next(cli):
     """One test, as workers are slow to start, and joblib keeps them."""
     line, parallel = "average rule._target_=mine.Fading", "-m hydra/launcher=joblib hydra.launcher.n_jobs=2"
-    Path("mine.py").write_text(Path(__file__).with_name("plugins.py").read_text())
+    Path("mine.py").write_text((Path(__file__).parents[1] / "plugins.py").read_text())
     endless = f"{line} seed=0,1,2 rounds=10000000 checkpoint_every=0 hydra.sweep.dir=sweep {parallel}"
     process = Process(in_a_terminal, f"{line} rounds=5 seed=0,1 {parallel}", endless, daemon=False)
     try:
