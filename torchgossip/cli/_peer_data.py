@@ -7,12 +7,13 @@ from typing import Any
 
 from torch.utils.data import Dataset
 
-from torchgossip import load_run
+from torchgossip import data, load_run
 from torchgossip.cli import _plugins
 from torchgossip.cli._config import Config
 from torchgossip.cli._data import _NAMED_DATASETS
 from torchgossip.data.preparation import Splits
-from torchgossip.support import checks, text
+from torchgossip.files import text
+from torchgossip.support import checks
 
 _TABLE = "torchgossip.data.table"
 _NOTATION = ("missing", "separator", "decimal", "encoding", "header", "sheet", "day_first")
@@ -41,9 +42,9 @@ def settings(config: Config, names: list[str], row: int, encoder: Any) -> Config
     model, classes = config["model"], _encoder(str(encoder)).classes
     accepted = _plugins.accepted("model", model["_target_"]) if classes else set()
     sizes = {key: len(classes) for key in {"outputs", "num_classes"} & accepted if model.get(key) is None}
-    data = {key: config["data"].get(key) for key in ("path", "target", "test_fraction", *_NOTATION)}
+    kept = {key: config["data"].get(key) for key in ("path", "target", "test_fraction", *_NOTATION)}
     return found | {
-        "data": {"_target_": f"{__name__}.table", "encoder": str(encoder), **data},
+        "data": {"_target_": f"{__name__}.table", "encoder": str(encoder), **kept},
         "model": model | sizes,  # a site may lack some classes
     }
 
@@ -56,9 +57,7 @@ def own_part(dataset: Dataset[Any], partition: str | None, names: list[str], row
 
 
 def table(encoder: str, path: str, target: Any, test_fraction: float, **notation: Any) -> Splits:
-    from torchgossip.data.tabular import listed, sharing
-
-    return sharing.load_with(_encoder(encoder), path, listed(target), test_fraction, notation)
+    return data.table(path, target, test_fraction=test_fraction, encoder=_encoder(encoder), **notation)
 
 
 def _encoder(source: str | os.PathLike[str]) -> Any:

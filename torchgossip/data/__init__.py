@@ -9,7 +9,7 @@ from torchgossip.data._images import image_folder
 from torchgossip.data._npz import npz
 from torchgossip.data._table import table
 from torchgossip.data._vectors import gaussian, npy, two_clusters
-from torchgossip.data.preparation import split
+from torchgossip.data.splitting import split
 
 __all__ = [
     "cifar10",

@@ -16,7 +16,8 @@ import torch
 from torch.utils.data import TensorDataset
 
 from torchgossip.data._downloads import FAILURES, download_into, fetch, install, unpack
-from torchgossip.data.preparation import Splits, Standardise, Transformed, split_rows, to_tensor
+from torchgossip.data.preparation import Splits, Standardise, Transformed, to_tensor
+from torchgossip.data.splitting import split_rows
 from torchgossip.support import checks
 
 Root = str | os.PathLike[str]

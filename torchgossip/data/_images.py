@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch.utils.data import Subset
 
-from torchgossip.data.preparation import Splits, Standardise, split_rows
+from torchgossip.data.preparation import Splits, Standardise
+from torchgossip.data.splitting import split_rows
 from torchgossip.support import checks
 
 _SAMPLED = 512  # images behind the mean and the standard deviation

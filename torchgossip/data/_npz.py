@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.utils.data import Dataset, Subset, TensorDataset
 
 from torchgossip.data import _labels
-from torchgossip.data.preparation import PADDING, TASKS, Splits, Standardise, Transformed, split_arrays, to_tensor
+from torchgossip.data.preparation import PADDING, TASKS, Splits, Standardise, Transformed, to_tensor
+from torchgossip.data.splitting import split_arrays
 from torchgossip.support import checks, memory
 
 _LAZY_BYTES = 2**30

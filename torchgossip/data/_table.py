@@ -27,6 +27,7 @@ def table(
     header: int | None = None,
     sheet: str | int | None = None,
     day_first: bool | None = None,
+    encoder: Any = None,
 ) -> Splits:
     """A row for each sample. Numbers are standardised, categories one-hot and gaps filled, by the training part.
 
@@ -50,6 +51,7 @@ def table(
         header: the row with the names, from 1. With 0 there is none, and the columns are named 1, 2 and so on.
         sheet: of a workbook, by name or from 1.
         day_first: whether 01/02/2024 is in February.
+        encoder: another table's, to encode this one alike. Nothing is then learnt from this one.
     """
     from torchgossip.data import tabular
 
@@ -59,4 +61,5 @@ def table(
     options = tabular.Options(missing, separator, decimal, encoding, header, sheet, day_first)
     checks.positive("test_fraction", test_fraction)
     clip = None if clip is None else checks.positive("clip", clip)
-    return tabular.load(path, roles, test_fraction, checks.choice("task", task or "auto", TASKS), clip, options)
+    task = checks.choice("task", task or "auto", TASKS)
+    return tabular.load(path, roles, test_fraction, task, clip, options, encoder)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from torchgossip.files import text
 from torchgossip.peers import _extra
-from torchgossip.support import text
 
 # A certificate counts for as long as the roster lists it, whatever the sites' clocks say.
 _VALID = datetime.datetime(2000, 1, 1), datetime.datetime(9999, 12, 31)

@@ -13,9 +13,10 @@ from typing import Any
 
 import networkx as nx
 
+from torchgossip.files import text
 from torchgossip.network import Network
 from torchgossip.peers.keys import Certificate, Key, file_of
-from torchgossip.support import checks, text
+from torchgossip.support import checks
 
 FORMAT = 1
 FILE = "roster.toml"

@@ -1,6 +1,5 @@
 """Graphs to gossip on. Each function returns a `networkx.Graph` of honest nodes."""
 
-from torchgossip.topologies._files import file
 from torchgossip.topologies._generators import (
     complete,
     erdos_renyi,
@@ -12,6 +11,7 @@ from torchgossip.topologies._generators import (
     torus,
     two_worlds,
 )
+from torchgossip.topologies.readers import file
 
 __all__ = [
     "complete",

@@ -2,16 +2,16 @@
 
 import re
 import warnings
-from collections import defaultdict
 from decimal import Decimal
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from torchgossip.data.tabular import _spelling
+from torchgossip.data.tabular import _dates
 from torchgossip.data.tabular._options import Options
 from torchgossip.data.tabular._threads import remembered
+from torchgossip.files import spelling
 
 _PROBED = 1000  # distinct cells that decide what a column is
 
@@ -30,15 +30,15 @@ class Column:
             return "category"
         if self._cells.dtype.kind in "iufmM":
             return "date" if self._cells.dtype.kind == "M" else "number"
-        probed = [cell for cell in self.texts[1][:_PROBED] if cell.lower() not in _spelling.GAPS]
-        words = [cell for cell in probed if _spelling.is_word(cell)]
+        probed = [cell for cell in self.texts[1][:_PROBED] if cell.lower() not in spelling.GAPS]
+        words = [cell for cell in probed if spelling.is_word(cell)]
         count = len(probed) - len(words)
         if any(re.fullmatch(r"0\d+", cell) for cell in probed) and all(map(str.isdecimal, {*probed} - {*words})):
             return "category"  # codes, such as 01234
         if not words or (count > 10 and len(words) <= max(3, count // 10)):
             return "number"
-        if 2 * sum(map(_spelling.looks_like_date, probed)) > len(probed):
-            if self._dates:
+        if 2 * sum(map(_dates.looks_like_date, probed)) > len(probed):
+            if self._readings:
                 return "date"
             self._warn("looks like dates, but not all are real ones written alike, so it is read as text. Mend them")
         elif len(words) < count <= 100:  # with more, its many values draw a warning
@@ -66,7 +66,7 @@ class Column:
             values = self._cells.to_numpy(float, na_value=np.nan)
         else:
             values = self._parsed(lenient)[self.distinct[0]]
-        codes = [_spelling.number(cell, ".") for cell in self._options.missing or ()]
+        codes = [spelling.number(cell, ".") for cell in self._options.missing or ()]
         if codes := [code for code in codes if code is not None]:
             values = np.where(np.isin(values, np.array(codes, float)), np.nan, values)
         if (infinite := np.isinf(values)).any():
@@ -77,11 +77,11 @@ class Column:
     def days(self) -> np.ndarray:
         """Dates as days since 1970, with NaN for gaps."""
         if self._cells.dtype.kind == "M":
-            return _spelling.days(self._cells)
+            return _dates.days(self._cells)
         codes, texts = self.texts
         values, filled = np.full(len(texts), np.nan), self._filled
         if filled.any():
-            readings, example = list(self._dates.values()), texts[filled][0]
+            readings, example = list(self._readings.values()), texts[filled][0]
             if not readings:
                 raise ValueError(f"column {self.name!r} should hold dates written alike. Write them as 2024-01-31.")
             if not np.array_equal(readings[0], readings[-1]):
@@ -90,15 +90,12 @@ class Column:
                     "Set data.day_first to true or false."
                 )
             values[filled] = readings[0]
-            self.day_first = next(iter(self._dates)) if len(readings) == 1 else self.day_first
+            self.day_first = next(iter(self._readings)) if len(readings) == 1 else self.day_first
         return values[codes]
 
     def warn_of_twins(self) -> None:
         """Of texts that may be one value typed in two ways."""
-        spellings = defaultdict(list)
-        for cell in self.texts[1][: 10 * _PROBED]:
-            spellings[_spelling.loose(cell)].append(cell)
-        if twins := next((cells for cells in spellings.values() if len(cells) > 1), None):
+        for twins in spelling.twins(self.texts[1][: 10 * _PROBED])[:1]:
             self._warn(
                 f"holds both {twins[0]!r} and {twins[1]!r}, which are kept apart. If they are one, spell it one way"
             )
@@ -120,25 +117,25 @@ class Column:
 
     @remembered
     def _spelt(self) -> np.ndarray:
-        texts = np.array([_spelling.text(cell) for cell in self.distinct[1]], object)
+        texts = np.array([spelling.text(cell) for cell in self.distinct[1]], object)
         if self._options.missing:
-            texts[pd.Index(texts).isin([_spelling.text(cell) for cell in self._options.missing])] = ""
+            texts[pd.Index(texts).isin([spelling.text(cell) for cell in self._options.missing])] = ""
         return texts
 
     @remembered
     def _filled(self) -> np.ndarray:
-        return np.array([cell.lower() not in _spelling.GAPS for cell in self.texts[1]], bool)
+        return np.array([cell.lower() not in spelling.GAPS for cell in self.texts[1]], bool)
 
     @remembered
-    def _dates(self) -> dict[bool | None, np.ndarray]:
-        return _spelling.dates(self.texts[1][self._filled].tolist(), self._options.day_first)
+    def _readings(self) -> dict[bool | None, np.ndarray]:
+        return _dates.readings(self.texts[1][self._filled].tolist(), self._options.day_first)
 
     def _parsed(self, lenient: bool) -> np.ndarray:
         codes, cells = self.distinct
         written = np.array([not isinstance(cell, float | Real | Decimal) for cell in cells], bool)
         mark = self._decimal_mark(self._spelt[written])
         values = cells.copy()
-        values[written] = [_spelling.number(cell, mark) for cell in self._spelt[written]]
+        values[written] = [spelling.number(cell, mark) for cell in self._spelt[written]]
         if not lenient and (word := next((i for i, value in enumerate(values) if value is None), None)) is not None:
             raise ValueError(
                 f"column {self.name!r} holds numbers, but row {self._cells.index[(codes == word).argmax()]} has "
@@ -148,10 +145,10 @@ class Column:
         return values.astype(float)
 
     def _decimal_mark(self, cells: np.ndarray) -> str:
-        marks = self._options.decimal or _spelling.decimal_marks(cells[: 10 * _PROBED]) or "."
+        marks = self._options.decimal or spelling.decimal_marks(cells[: 10 * _PROBED]) or "."
         if len(marks) == 1 or self._usual:
             return marks if len(marks) == 1 else str(self._usual)
-        example = next(cell for cell in cells if _spelling.decimal_marks([cell]))
+        example = next(cell for cell in cells if spelling.decimal_marks([cell]))
         if "," not in example and self._options.separator != ";":
             return "."
         raise ValueError(

@@ -1,40 +1,35 @@
 """CSV, TSV and their kin. The top of the file tells how it is written, and pandas reads the rest."""
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import re
 import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import pandas as pd
 
-from torchgossip.data.tabular import _dialect, _layout, _spelling, _threads
+from torchgossip.data.tabular import _dialect, _layout, _threads
 from torchgossip.data.tabular._options import Options
-from torchgossip.data.tabular._sheet import Request, Sheet, require_memory
-from torchgossip.support import text
+from torchgossip.data.tabular._sheet import Sheet, require_memory
+from torchgossip.files import packing, spelling, text
 
 _TOP_BYTES = 2**20
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_GAPS = sorted({form for gap in _spelling.GAPS for form in (gap, gap.upper(), gap.title())} | {"NaN"})
+_GAPS = sorted({form for gap in spelling.GAPS for form in (gap, gap.upper(), gap.title())} | {"NaN"})
 _UTF_8 = (("utf-8", "strict"), ("utf-8-sig", "strict"))
 _WESTERN = "torchgossip.cp1252"
 
 
-def read(path: Path, request: Request, options: Options) -> Sheet:
-    with _opened(path) as (file, raw):
+def read(path: Path, options: Options) -> Sheet:
+    with packing.opened(path) as (file, raw):
         top = file.read(_TOP_BYTES)
         scale = path.stat().st_size / max(1, raw.tell()) if len(top) == _TOP_BYTES else 1
     encoding = _encoding(top, options.encoding)
     try:
-        return _read(path, top, scale, (encoding, "strict"), request, options)
+        return _read(path, top, scale, (encoding, "strict"), options)
     except UnicodeError as error:
         if options.encoding or not encoding.startswith("utf-8"):
             raise ValueError(f"it is not {encoding} text. Set data.encoding, or save it as UTF-8.") from error
@@ -43,13 +38,13 @@ def read(path: Path, request: Request, options: Options) -> Sheet:
         stacklevel=2,
     )
     codecs.register_error(_WESTERN, _as_western)
-    return _read(path, top, scale, (encoding, _WESTERN), request, options)
+    return _read(path, top, scale, (encoding, _WESTERN), options)
 
 
-def _read(path: Path, top: bytes, scale: float, codec: tuple[str, str], request: Request, options: Options) -> Sheet:
+def _read(path: Path, top: bytes, scale: float, codec: tuple[str, str], options: Options) -> Sheet:
     is_whole = len(top) < _TOP_BYTES
     lines = io.StringIO(codecs.getincrementaldecoder(codec[0])(codec[1]).decode(top, is_whole), None).readlines()
-    dialect = _dialect.detect(lines if is_whole or len(lines) == 1 else lines[:-1], request, options)
+    dialect = _dialect.Dialect(lines if is_whole or len(lines) == 1 else lines[:-1], options)
     require_memory(scale * len(lines), len(dialect.names))
     frame = _parse(path, codec, dialect, dialect.codes)
     texts = {*frame.columns} - dialect.numbers
@@ -90,7 +85,7 @@ def _parse(path: Path, codec: tuple[str, str], dialect: _dialect.Dialect, as_tex
 @contextmanager
 def _body(path: Path, codec: tuple[str, str], dialect: _dialect.Dialect) -> Iterator[tuple[Any, int]]:
     """What pandas is to read, and the lines for it to skip. Only a path lets it use several cores."""
-    with _opened(path) as (file, raw):
+    with packing.opened(path) as (file, raw):
         if file is raw and codec in _UTF_8 and dialect.skipped == 1:
             yield path.absolute(), 1
             return
@@ -126,18 +121,3 @@ def _encoding(top: bytes, named: str | None) -> str:
 def _as_western(error: Any) -> tuple[str, int]:
     """Only the bytes that are not UTF-8, since a file that was edited on two systems holds both."""
     return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """The content, unpacked if need be, and the file itself."""
-    with path.open("rb") as raw:
-        start = raw.peek(8)
-        if start.startswith(b"PK\x03\x04"):
-            archive = zipfile.ZipFile(raw)
-            names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-            if len(names) != 1:
-                raise ValueError(f"it is an archive of {len(names)} files. Give a CSV, TSV, Parquet or xlsx file.")
-            yield archive.open(names[0]), raw
-        else:
-            yield next((unpack(raw) for mark, unpack in _UNPACKERS.items() if start.startswith(mark)), raw), raw

@@ -1,53 +1,36 @@
 """What the first lines of a text file tell about how its table is written."""
 
-import csv
-import itertools
 import re
 import warnings
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-from torchgossip.data.tabular import _layout, _spelling
 from torchgossip.data.tabular._options import Options
-from torchgossip.data.tabular._sheet import Request, usual_mark
+from torchgossip.files import headers, separators, spelling
 
 _TOP_ROWS = 1000
 
 
-@dataclass(frozen=True)
 class Dialect:
-    separator: str
-    padded: bool  # with a space after it
-    skipped: int  # lines, down to the header
-    names: list[str]
-    usual: str | None  # the decimal mark, if it is evident
-    decimal: str  # the mark for pandas
-    numbers: set[int]  # the columns that pandas reads as we would
-    codes: set[int]  # those that it might take for numbers, and must not
-    gaps: frozenset[str]  # as they are spelt among numbers
+    def __init__(self, lines: list[str], options: Options) -> None:
+        self.separator = separator = options.separator or separators.by_names(lines, options.wanted)
+        self.padded = any(f"{separator} " in line for line in lines)
+        rows, ends = separators.split(lines, separator, _TOP_ROWS)
+        header = headers.header_row(rows, options.wanted, options.header)
+        self.skipped = ends[header] if header >= 0 else 0  # lines, down to the header
+        self.names = names = _names(rows[header] if header >= 0 else None, rows[header + 1 :], self.skipped)
+
+        columns = {i: [row[i] for row in rows[header + 1 :] if i < len(row)] for i in range(len(names))}
+        self.usual = usual = options.decimal or spelling.usual_mark(columns.values())  # the decimal mark, if evident
+        self.decimal = mark = "," if usual == "," != separator else "."  # the mark for pandas
+        sure = usual == mark or (usual is None and separator != ";")
+        as_text = {headers.find(name, names) for name in options.as_text}
+        # The columns that pandas reads as we would, and those that it might take for numbers and must not.
+        self.numbers = {i for i, cells in columns.items() if names[i] not in as_text and _is_plain(cells, mark, sure)}
+        self.codes = {i for i in columns.keys() - self.numbers if not any(map(spelling.is_word, columns[i]))}
+        self.gaps = frozenset(cell for i in self.numbers for cell in {*columns[i]} if cell.lower() in spelling.GAPS)
 
 
-def detect(lines: list[str], request: Request, options: Options) -> Dialect:
-    separator = options.separator or _separator(lines, request.wanted)
-    rows, ends = _rows(lines, separator, _TOP_ROWS)
-    header = _layout.header_row(rows, request.wanted, options.header)
-    body, skipped = rows[header + 1 :], ends[header] if header >= 0 else 0
-    names = _names(rows[header] if header >= 0 else None, body, skipped)
-
-    columns = [[row[i] for row in body if i < len(row)] for i in range(len(names))]
-    usual = options.decimal or usual_mark(columns)
-    mark = "," if usual == "," != separator else "."
-    sure = usual == mark or (usual is None and separator != ";")
-    as_text = {_layout.find(name, names) for name in request.as_text}
-    numbers = {i for i, cells in enumerate(columns) if names[i] not in as_text and _is_plain(cells, mark, sure)}
-    codes = {i for i, cells in enumerate(columns) if i not in numbers and not any(map(_spelling.is_word, cells))}
-    padded = any(f"{separator} " in line for line in lines)
-    gaps = frozenset(cell for i in numbers for cell in {*columns[i]} if cell.lower() in _spelling.GAPS)
-    return Dialect(separator, padded, skipped, names, usual, mark, numbers, codes, gaps)
-
-
-def _names(header: list[str] | None, body: _layout.Grid, skipped: int) -> list[str]:
+def _names(header: list[str] | None, body: headers.Rows, skipped: int) -> list[str]:
     """One for each cell of the longest row."""
     width = max(map(len, body), default=0)
     if header is None:
@@ -83,36 +66,6 @@ def too_long(row: int) -> ValueError:
 def _is_plain(cells: Sequence[str], mark: str, sure: bool) -> bool:
     """Whether pandas would read these cells as we do. Unless `sure`, 1.234 may be a thousand."""
     pattern = re.compile(rf"[+-]?(?!0\d)(\d+([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?")
-    in_doubt = not sure and _spelling.decimal_marks(cells) == ".,"
-    filled = [cell for cell in cells if cell.lower() not in _spelling.GAPS]
+    in_doubt = not sure and spelling.decimal_marks(cells) == ".,"
+    filled = [cell for cell in cells if cell.lower() not in spelling.GAPS]
     return bool(filled) and not in_doubt and all(map(pattern.fullmatch, filled))
-
-
-def _separator(lines: list[str], wanted: Sequence[str]) -> str:
-    """The one that brings out the wanted names, and then rows of one length."""
-    if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):  # Excel's
-        return hint[1]
-
-    def merit(separator: str) -> tuple[bool, bool, float]:
-        rows, _ = _rows(lines, separator, _layout.HEADER_ROWS + 50)
-        widths = Counter(len(row) for row in rows if any(row))
-        width, count = widths.most_common(1)[0] if widths else (0, 0)
-        header = _layout.named_row(rows, wanted)
-        fits = header is not None and (len(rows[header]) > 1 or len(wanted) == 1) and abs(len(rows[header]) - width) < 2
-        return fits and (width > 1 or separator == ";"), separator != " " and width > 1, count / (widths.total() or 1)
-
-    return max(",\t;| ", key=merit)
-
-
-def _rows(lines: list[str], separator: str, most: int) -> tuple[list[list[str]], list[int]]:
-    """The first rows, and the line on which each ends."""
-    source = (line.replace("\t", " ").strip() for line in lines) if separator == " " else lines
-    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
-    rows, ends = [], []
-    try:
-        for row in itertools.islice(reader, most):
-            rows.append([_spelling.text(cell) for cell in row])
-            ends.append(reader.line_num)
-    except csv.Error:  # a very long cell, which pandas can take
-        pass
-    return rows, ends

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchgossip.data.tabular import _features, _layout, _sources, _spelling, _threads
+from torchgossip.data.tabular import _features, _sources, _threads
 from torchgossip.data.tabular._features import Encoded, Feature, OneHot, Scaled
 from torchgossip.data.tabular._options import Options
-from torchgossip.data.tabular._sheet import Request, Sheet
+from torchgossip.data.tabular._sheet import Sheet
 from torchgossip.data.tabular._target import Target
+from torchgossip.files import headers, spelling
 from torchgossip.support import checks, memory
 
 _BLOCK_VALUES = 280_000  # they stay in the cache until they are transposed; a power of two would crowd it
@@ -45,20 +46,26 @@ class TableEncoder:
 
         `options` say how a file is written, as in `torchgossip.data.table`.
         """
-        names = [column.name for column in self._columns]
-        request = Request(names, [column.name for column in self._columns if isinstance(column, OneHot)])
-        given = Options(**{"missing": self._notation["missing"]} | options)
         with _sources.blaming(rows):
-            sheet = _sources.read(rows, request, given)
-            sheet = replace(sheet, usual=sheet.usual or self._notation["decimal"])
-            found = {name: _layout.find(name, sheet.frame.columns) for name in names}
-            if absent := [name for name in names if found[name] is None]:
-                raise ValueError(
-                    f"it lacks the column{'s' * (len(absent) > 1)} {checks.some(absent)}, which the model takes. "
-                    "Add what is lacking, with empty cells where the values are unknown."
-                )
-            encoded = [_encode(column, sheet, str(found[column.name])) for column in self._columns]
-            return assemble(encoded, np.arange(len(sheet.frame)))
+            sheet = _sources.read(rows, self._options(Options(**options)))
+            return assemble(self._encoded(sheet), np.arange(len(sheet.frame)))
+
+    def _options(self, given: Options) -> Options:
+        """For reading further rows."""
+        as_text = [*given.as_text, *(column.name for column in self._columns if isinstance(column, OneHot))]
+        missing = self._notation["missing"] if given.missing is None else given.missing
+        wanted = [*given.wanted, *(column.name for column in self._columns)]
+        return replace(given, missing=missing, wanted=wanted, as_text=as_text)
+
+    def _encoded(self, sheet: Sheet) -> list[Encoded]:
+        sheet = replace(sheet, usual=sheet.usual or self._notation["decimal"])
+        found = {column.name: headers.find(column.name, sheet.frame.columns) for column in self._columns}
+        if absent := [name for name in found if found[name] is None]:
+            raise ValueError(
+                f"it lacks the column{'s' * (len(absent) > 1)} {checks.some(absent)}, which the model takes. "
+                "Add what is lacking, with empty cells where the values are unknown."
+            )
+        return [_encode(column, sheet, str(found[column.name])) for column in self._columns]
 
     def decode(self, outputs: Tensor) -> np.ndarray:
         """Outputs as class names, or as numbers in the target's own units. One output per label is a logit."""
@@ -139,7 +146,7 @@ def _encode(feature: Feature, sheet: Sheet, name: str) -> Encoded:
         return feature, values
     codes, texts = column.texts
     positions = feature.positions(texts)
-    unseen = [repr(text[:30]) for text in texts[positions < 0] if text.lower() not in _spelling.GAPS]
+    unseen = [repr(text[:30]) for text in texts[positions < 0] if text.lower() not in spelling.GAPS]
     if unseen and feature.complete:
         warnings.warn(
             f"Column {feature.name!r} holds {checks.some(unseen, 3)}, which training did not see. "

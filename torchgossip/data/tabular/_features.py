@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchgossip.data.tabular import _spelling
 from torchgossip.data.tabular._column import Column
+from torchgossip.files import spelling
 
 _MOST_CATEGORIES = 100
 _FEW = 20  # rows or values from which nothing can be told about ids
@@ -90,7 +90,7 @@ Encoded = tuple[Feature, np.ndarray]  # with every row's standardised value, or 
 
 def order(text: str) -> tuple[bool, str, str]:
     """Gaps come last, so that how they are spelt changes no position."""
-    return text.lower() in _spelling.GAPS, text.casefold().removeprefix("# "), text
+    return text.lower() in spelling.GAPS, text.casefold().removeprefix("# "), text
 
 
 def values_of(column: Column, kind: str) -> np.ndarray:
@@ -161,4 +161,4 @@ def _is_id(name: str, values: np.ndarray) -> bool:
 
 
 def _key(text: str) -> str:
-    return "" if text.lower() in _spelling.GAPS else _spelling.loose(text)
+    return "" if text.lower() in spelling.GAPS else spelling.loose(text)

@@ -1,20 +1,22 @@
 """From a table to a training set and a test set."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch.utils.data import TensorDataset
 
-from torchgossip.data.preparation import Splits, split_arrays
+from torchgossip.data.preparation import Splits
+from torchgossip.data.splitting import split_arrays
 from torchgossip.data.tabular import _features, _layout, _sources, _target, _threads
 from torchgossip.data.tabular._column import Column
 from torchgossip.data.tabular._encoder import TableEncoder, assemble
 from torchgossip.data.tabular._features import Encoded, OneHot
 from torchgossip.data.tabular._options import Options
-from torchgossip.data.tabular._sheet import Request, Sheet
+from torchgossip.data.tabular._sheet import Sheet
+from torchgossip.files import headers
 from torchgossip.support import checks
 
 
@@ -40,22 +42,29 @@ class Roles:
         return Roles(**found)
 
 
-def load(source: Any, roles: Roles, test_fraction: float, task: str, clip: float | None, options: Options) -> Splits:
+def load(
+    source: Any,
+    roles: Roles,
+    test_fraction: float,
+    task: str,
+    clip: float | None,
+    options: Options,
+    encoder: TableEncoder | None = None,
+) -> Splits:
+    """With an `encoder`, nothing is learnt from the table."""
+    if encoder and [headers.find(name, encoder._target.names) for name in roles.target] != encoder._target.names:
+        raise ValueError(f"The encoder's target is {checks.some(encoder._target.names)}. Set data.target to that.")
     with _sources.blaming(source):
-        request = Request(roles.target, roles.group + roles.categorical + roles.drop)
-        sheet = _sources.read(source, request, options)
+        options = replace(options, wanted=roles.target, as_text=roles.group + roles.categorical + roles.drop)
+        sheet = _sources.read(source, encoder._options(options) if encoder else options)
         roles = roles.spelt_as(list(sheet.frame.columns))
         numbers, sheet = sheet.frame.index, _samples(sheet, roles)
         is_whole = len(numbers) == len(sheet.frame)
         positions = np.arange(len(numbers)) if is_whole else np.flatnonzero(np.isin(numbers, sheet.frame.index))
         groups, group_names = _groups(sheet.column(roles.group[0])) if roles.group else (None, np.array([]))
         parts = split_arrays(len(sheet.frame), test_fraction, groups)
-        if task == "auto" and {*roles.target} <= {*roles.categorical}:
-            task = "classification"
-        target, targets = _target.fit([*map(sheet.column, roles.target)], parts[0], task, options.missing is not None)
-        columns, summary = _fit_features(sheet, roles, parts[0], clip)
-        notation = {"missing": options.missing, "decimal": sheet.usual}
-        encoder = TableEncoder([feature for feature, _ in columns], target, notation, {"Target": str(target)} | summary)
+        encoder, columns = (encoder, encoder._encoded(sheet)) if encoder else _fit(sheet, roles, parts[0], task, clip)
+        targets = encoder._target.encode([*map(sheet.column, roles.target)])
         del sheet
         train, test = (TensorDataset(assemble(columns, rows), torch.from_numpy(targets[rows])) for rows in parts)
     for dataset, rows in zip((train, test), parts, strict=True):
@@ -100,10 +109,12 @@ def _groups(column: Column) -> tuple[np.ndarray, np.ndarray]:
     return codes, names
 
 
-def _fit_features(
-    sheet: Sheet, roles: Roles, train: np.ndarray, clip: float | None
-) -> tuple[list[Encoded], dict[str, str]]:
-    """In the order of their names, so that the order in the file does not matter."""
+def _fit(
+    sheet: Sheet, roles: Roles, train: np.ndarray, task: str, clip: float | None
+) -> tuple[TableEncoder, list[Encoded]]:
+    """Features are in the order of their names, so that the order in the file does not matter."""
+    task = "classification" if task == "auto" and {*roles.target} <= {*roles.categorical} else task
+    target = _target.fit([*map(sheet.column, roles.target)], train, task, sheet.options.missing is not None)
     kinds = dict.fromkeys(roles.categorical, "category") | dict.fromkeys(roles.numeric, "lenient")
     names = {*sheet.frame.columns} - {*roles.target, *roles.group, *roles.drop}
     used = [sheet.column(name) for name in sorted(names, key=_features.order)]
@@ -117,7 +128,10 @@ def _fit_features(
     if not columns:
         left_out = f" These are left out: {checks.some(fates['Left out'])}." * bool(fates["Left out"])
         raise ValueError(f"no column is left to learn from.{left_out} Add one, or check data.drop.")
-    return columns, {fate: checks.some(listed) for fate, listed in (fates | {"Group": roles.group}).items() if listed}
+    listed = {"Target": [str(target)]} | fates | {"Group": roles.group}
+    summary = {fate: checks.some(names) for fate, names in listed.items() if names}
+    notation = {"missing": sheet.options.missing, "decimal": sheet.usual}
+    return TableEncoder([feature for feature, _ in columns], target, notation, summary), columns
 
 
 def _fate(encoded: Encoded | None) -> str:

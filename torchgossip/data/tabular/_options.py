@@ -13,7 +13,10 @@ _DECIMALS = {".": ".", ",": ",", "point": ".", "comma": ","}
 
 @dataclass
 class Options:
-    """As in `torchgossip.data.table`. None leaves the choice to the file."""
+    """As in `torchgossip.data.table`. None leaves the choice to the file.
+
+    The header is the row with the `wanted` names. Columns in `as_text` keep their spelling.
+    """
 
     missing: Sequence[str] | None = None
     separator: str | None = None
@@ -22,6 +25,8 @@ class Options:
     header: int | None = None
     sheet: str | int | None = None
     day_first: bool | None = None
+    wanted: Sequence[str] = ()
+    as_text: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.missing is not None:

@@ -1,24 +1,14 @@
-"""What a reader is asked for, and what it gives."""
+"""A table as it was read."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from torchgossip.data.tabular import _spelling
 from torchgossip.data.tabular._column import Column
 from torchgossip.data.tabular._options import Options
 from torchgossip.support import memory
 
 _BYTES_PER_CELL = 20  # as read, once more while the pieces are joined, and as a feature
-
-
-@dataclass(frozen=True)
-class Request:
-    """The header is the row with the `wanted` names. Columns in `as_text` keep their spelling."""
-
-    wanted: Sequence[str]
-    as_text: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -43,16 +33,6 @@ class Sheet:
     def keeping(self, rows: pd.DataFrame) -> "Sheet":
         """With only those of its rows."""
         return self if len(rows) == len(self.frame) else replace(self, frame=rows)
-
-
-def usual_mark(columns: Iterable[Sequence[str]]) -> str | None:
-    """The decimal mark on which the columns of numbers agree."""
-    marks = set()
-    for cells in columns:
-        mark = _spelling.decimal_marks(cells[:200])
-        if len(mark) == 1 and 2 * sum(_spelling.number(cell, mark) is None for cell in cells[:20]) < len(cells[:20]):
-            marks.add(mark)
-    return marks.pop() if len(marks) == 1 else None
 
 
 def require_memory(rows: float, columns: int) -> None:

@@ -1,22 +1,20 @@
 """Reading a table from wherever it is. A file's format is told by its content."""
 
 import importlib
-import lzma
 import os
 import warnings
 import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from torchgossip.data.tabular import _delimited, _layout, _spelling
+from torchgossip.data.tabular import _delimited, _layout
 from torchgossip.data.tabular._options import Options
-from torchgossip.data.tabular._sheet import Request, Sheet, require_memory, usual_mark
+from torchgossip.data.tabular._sheet import Sheet, require_memory
+from torchgossip.files import headers, refusals, spelling
 from torchgossip.support import checks, memory
 
 
@@ -24,19 +22,14 @@ def is_file(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-@contextmanager
-def blaming(source: Any) -> Iterator[None]:
-    """Begin the messages of errors with the table's name."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"Cannot use {source if is_file(source) else 'the table'}: {error}") from error
+def blaming(source: Any) -> AbstractContextManager[None]:
+    return refusals.prefixed(f"Cannot use {source if is_file(source) else 'the table'}")
 
 
-def read(source: Any, request: Request, options: Options) -> Sheet:
+def read(source: Any, options: Options) -> Sheet:
     """A file, without its blank rows, or whatever `pd.DataFrame` takes."""
     if not is_file(source):
-        return _from_frame(_as_frame(source), request, options)
+        return _from_frame(_as_frame(source), options)
     path = Path(source).expanduser()
     if not path.is_file():
         raise ValueError(
@@ -45,13 +38,11 @@ def read(source: Any, request: Request, options: Options) -> Sheet:
     memory.require(path.stat().st_size, "reading it", "Save a part of it.")
     with path.open("rb") as file:
         start = file.read(4)
-    try:
-        if start == b"\xd0\xcf\x11\xe0":
-            raise ValueError("it is an old or a password-protected workbook. Save it as plain xlsx, or as CSV.")
+    if start == b"\xd0\xcf\x11\xe0":
+        raise ValueError("it is an old or a password-protected workbook. Save it as plain xlsx, or as CSV.")
+    with refusals.of_damage("Save it again."):
         reader = _parquet if start == b"PAR1" else _workbook if _is_workbook(path, start) else _delimited.read
-        sheet = reader(path, request, options)
-    except (EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, SyntaxError) as error:  # the last is XML's
-        raise ValueError("it is damaged or cut short. Save it again.") from error
+        sheet = reader(path, options)
     return sheet.keeping(_layout.without_blank_rows(sheet.frame))
 
 
@@ -69,33 +60,33 @@ def _as_frame(source: Any) -> pd.DataFrame:
     raise TypeError(f"A table must be a path, a DataFrame or a list of dicts, not a {type(source).__name__}.")
 
 
-def _from_frame(frame: pd.DataFrame, request: Request, options: Options) -> Sheet:
+def _from_frame(frame: pd.DataFrame, options: Options) -> Sheet:
     """An index is no column, unless it is asked for by name."""
-    levels = {_spelling.text(name): name for name in frame.index.names if name is not None and name not in frame}
-    if asked := {_layout.find(name, levels) for name in (*request.wanted, *request.as_text)} - {None}:
+    levels = {spelling.text(name): name for name in frame.index.names if name is not None and name not in frame}
+    if asked := {headers.find(name, levels) for name in (*options.wanted, *options.as_text)} - {None}:
         frame = frame.reset_index([name for text, name in levels.items() if text in asked])
-    names = [_spelling.text(" ".join(map(str, name)) if isinstance(name, tuple) else name) for name in frame.columns]
+    names = [spelling.text(" ".join(map(str, name)) if isinstance(name, tuple) else name) for name in frame.columns]
     frame = _layout.named_columns(frame, names)
     frame.index = pd.RangeIndex(1, len(frame) + 1)
     return _with_mark(frame, options)
 
 
 def _with_mark(frame: pd.DataFrame, options: Options) -> Sheet:
-    written = ([_spelling.text(c) for c in frame[name].iloc[:200] if isinstance(c, str)] for name in frame.columns)
-    return Sheet(frame, options, options.decimal or usual_mark(written))
+    written = ([spelling.text(c) for c in frame[name].iloc[:200] if isinstance(c, str)] for name in frame.columns)
+    return Sheet(frame, options, options.decimal or spelling.usual_mark(written))
 
 
-def _parquet(path: Path, request: Request, options: Options) -> Sheet:
+def _parquet(path: Path, options: Options) -> Sheet:
     parquet = _extra("pyarrow.parquet", "Parquet")
     try:
         size = parquet.read_metadata(path)
-    except (ValueError, OSError) as error:
-        raise EOFError from error
+    except ValueError as error:
+        raise OSError(error) from error
     require_memory(size.num_rows, size.num_columns)
     # Parquet stores repeated text as codes. Keeping them spares spelling each cell out, and coding it again.
     texts = [field.name for field in size.schema.to_arrow_schema() if str(field.type) in ("string", "large_string")]
-    sheet = _from_frame(pd.read_parquet(path, read_dictionary=texts), request, options)
-    return replace(sheet, coded_text=frozenset(map(_spelling.text, texts)))
+    sheet = _from_frame(pd.read_parquet(path, read_dictionary=texts), options)
+    return replace(sheet, coded_text=frozenset(map(spelling.text, texts)))
 
 
 def _is_workbook(path: Path, start: bytes) -> bool:
@@ -108,29 +99,29 @@ def _is_workbook(path: Path, start: bytes) -> bool:
         return found
 
 
-def _workbook(path: Path, request: Request, options: Options) -> Sheet:
+def _workbook(path: Path, options: Options) -> Sheet:
     _extra("openpyxl", "xlsx")
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
         with pd.ExcelFile(file, engine="openpyxl") as book:
-            cells = _cells(book, _sheet_name(book, request, options.sheet))
-    header = _layout.header_row(grid := _grid(cells), request.wanted, options.header)
+            cells = _cells(book, _sheet_name(book, options))
+    header = headers.header_row(grid := _grid(cells), options.wanted, options.header)
     names = grid[header] if header >= 0 else [str(i + 1) for i in range(cells.shape[1])]
     cells.index += 1
     return _with_mark(_layout.named_columns(cells.iloc[header + 1 :].infer_objects(), names), options)
 
 
-def _sheet_name(book: pd.ExcelFile, request: Request, chosen: str | int | None) -> str:
+def _sheet_name(book: pd.ExcelFile, options: Options) -> str:
     names: list[str] = book.sheet_names
-    if chosen is not None:
-        if found := _layout.find(str(chosen), names):
+    if (chosen := options.sheet) is not None:
+        if found := headers.find(str(chosen), names):
             return found
         if isinstance(chosen, int) and 1 <= chosen <= len(names):
             return names[chosen - 1]
         raise ValueError(f"it has no sheet {chosen!r}. Set data.sheet to one of {checks.some(names)}.")
-    tops = {name: _grid(_cells(book, name, _layout.HEADER_ROWS)) for name in names} if len(names) > 1 else {}
-    headers = {name: _layout.named_row(top, request.wanted) for name, top in tops.items()}
-    widths = {name: sum(map(bool, tops[name][row])) for name, row in headers.items() if row is not None}
+    tops = {name: _grid(_cells(book, name, headers.HEADER_ROWS)) for name in names} if len(names) > 1 else {}
+    rows = {name: headers.named_row(top, options.wanted) for name, top in tops.items()}
+    widths = {name: sum(map(bool, tops[name][row])) for name, row in rows.items() if row is not None}
     fitting = [name for name, width in widths.items() if 2 * width > max(widths.values())]  # not a sheet of notes
     if len(fitting) > 1:
         raise ValueError(f"the sheets {checks.some(fitting)} could each be the table. Choose one with data.sheet.")
@@ -142,7 +133,7 @@ def _cells(book: pd.ExcelFile, name: str, rows: int | None = None) -> pd.DataFra
 
 
 def _grid(cells: pd.DataFrame) -> list[list[str]]:
-    return [[_spelling.text(cell) for cell in row] for row in cells.iloc[: 2 * _layout.HEADER_ROWS].to_numpy()]
+    return [[spelling.text(cell) for cell in row] for row in cells.iloc[: 2 * headers.HEADER_ROWS].to_numpy()]
 
 
 def _extra(module: str, form: str) -> Any:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from torchgossip.data.preparation import PADDING
-from torchgossip.data.tabular import _features, _spelling
+from torchgossip.data.tabular import _features
 from torchgossip.data.tabular._column import Column
+from torchgossip.files import spelling
 from torchgossip.support import checks
 
 _SURELY_CLASSES = 10  # distinct whole numbers
@@ -25,6 +26,25 @@ class Target:
     classes: list[Any] = field(default_factory=list)
     mean: list[float] = field(default_factory=list)
     scale: list[float] = field(default_factory=list)
+
+    def encode(self, columns: list[Column]) -> np.ndarray:
+        """Every row's target: a class number, or a row of standardised numbers or of zeros and ones."""
+        if self.classes and len(columns) == 1:
+            is_named = isinstance(self.classes[0], str | bool)
+            codes, found = columns[0].texts if is_named else pd.factorize(_numbers(columns[0]))
+            numbers = pd.Index([*map(str, self.classes)] if is_named else self.classes).get_indexer(found)
+            if unknown := [repr(value) for value in found[numbers < 0].tolist()]:
+                raise ValueError(
+                    f"its target holds {checks.some(unknown, 3)}, and the encoder knows only "
+                    f"{checks.some(self.classes)}. Correct those rows, or make the encoder from rows of every class."
+                )
+            return numbers.astype(np.int64)[codes]
+        values = np.stack([_numbers(column) for column in columns], axis=1)
+        if self.mean:
+            return ((values - self.mean) / self.scale).astype(np.float32)
+        if not np.isin(values, (0, 1)).all() or (self.classes and (values.sum(1) != 1).any()):
+            raise ValueError("its targets are not the zeros and ones that the encoder was made from. Correct them.")
+        return values.argmax(1) if self.classes else values.astype(np.int64)
 
     def decode(self, outputs: np.ndarray) -> np.ndarray:
         outputs = outputs.reshape(len(outputs), -1)
@@ -60,8 +80,7 @@ def labelled(column: Column, gaps: Collection[str]) -> np.ndarray:
     return ~pd.Index(texts).isin(["", *gaps])[codes]
 
 
-def fit(columns: list[Column], train: np.ndarray, task: str, gaps_named: bool) -> tuple[Target, np.ndarray]:
-    """With every row's target: a class number, or a row of standardised numbers or of zeros and ones."""
+def fit(columns: list[Column], train: np.ndarray, task: str, gaps_named: bool) -> Target:
     first, names = columns[0], [column.name for column in columns]
     if len(columns) == 1 and task != "regression":
         with warnings.catch_warnings(action="ignore"):
@@ -69,19 +88,16 @@ def fit(columns: list[Column], train: np.ndarray, task: str, gaps_named: bool) -
         if is_text:
             return _named_classes(first, task, gaps_named)
         if task == "classification" or _are_classes(first.name, first.numbers()):
-            codes, found = pd.factorize(first.numbers(), sort=True)
-            return _classes(first.name, [int(v) if v % 1 == 0 else float(v) for v in found]), codes.astype(np.int64)
+            return _classes(first.name, [int(v) if v % 1 == 0 else float(v) for v in np.unique(first.numbers())])
     values = np.stack([_numbers(column) for column in columns], axis=1)
     if len(columns) > 1 and task != "regression" and np.isin(values, (0, 1)).all():
-        if (values.sum(1) == 1).all():
-            return Target(names, names), values.argmax(1)
-        return Target(names), values.astype(np.int64)
+        return Target(names, names if (values.sum(1) == 1).all() else [])
     if task == "classification":
         raise ValueError("several targets are classes only if they all hold 0 and 1. Name one in data.target.")
     mean, scale = values[train].mean(0), values[train].std(0)
     if not scale.all():
         raise ValueError(f"the target {names[scale.argmin()]!r} never varies. Name another column in data.target.")
-    return Target(names, [], mean.tolist(), scale.tolist()), ((values - mean) / scale).astype(np.float32)
+    return Target(names, [], mean.tolist(), scale.tolist())
 
 
 def _numbers(column: Column) -> np.ndarray:
@@ -95,7 +111,7 @@ def _numbers(column: Column) -> np.ndarray:
     return values
 
 
-def _named_classes(column: Column, task: str, gaps_named: bool) -> tuple[Target, np.ndarray]:
+def _named_classes(column: Column, task: str, gaps_named: bool) -> Target:
     codes, texts = column.texts
     if task == "auto" and len(texts) > _LIKELY_CLASSES and 2 * len(texts) > len(codes):
         raise ValueError(
@@ -103,7 +119,7 @@ def _named_classes(column: Column, task: str, gaps_named: bool) -> tuple[Target,
             f"{texts[0][:40]!r}. Write plain numbers for a regression, or set data.task=classification."
         )
     column.warn_of_twins()
-    if not gaps_named and (gaps := [text for text in texts if text.lower() in _spelling.GAPS - {"none"}]):
+    if not gaps_named and (gaps := [text for text in texts if text.lower() in spelling.GAPS - {"none"}]):
         warnings.warn(
             f"The target {column.name!r} has a class {gaps[0]!r}. If that marks a gap, name it in data.missing. "
             "If it is a class, set data.missing=[].",
@@ -112,8 +128,7 @@ def _named_classes(column: Column, task: str, gaps_named: bool) -> tuple[Target,
     classes = sorted(
         texts, key=lambda text: (not text.isdecimal(), len(text) * text.isdecimal(), _features.order(text))
     )
-    numbers = pd.Index(classes).get_indexer(texts).astype(np.int64)[codes]
-    return _classes(column.name, [text == "True" for text in classes] if column.is_boolean() else classes), numbers
+    return _classes(column.name, [text == "True" for text in classes] if column.is_boolean() else classes)
 
 
 def _classes(name: str, classes: list[Any]) -> Target:

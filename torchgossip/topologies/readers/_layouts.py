@@ -4,12 +4,12 @@ import re
 
 import networkx as nx
 
-from torchgossip.topologies import _adjacency_list as lists
-from torchgossip.topologies._edge_list import from_edge_list
-from torchgossip.topologies._matrix import find_grid, from_grid, is_matrix
-from torchgossip.topologies._request import Request
-from torchgossip.topologies._rows import (
+from torchgossip.topologies.readers import _adjacency_list as lists
+from torchgossip.topologies.readers._edge_list import from_edge_list
+from torchgossip.topologies.readers._matrix import find_grid, from_grid, is_matrix
+from torchgossip.topologies.readers._rows import (
     NUMBER,
+    Reading,
     Row,
     are_tidy_edges,
     column,
@@ -26,60 +26,60 @@ _BANNER = re.compile(r"^# GMT \w{3} \w{3} [ \d]\d [\d:]{8} \d{4}\s*$", re.MULTIL
 _TITLE_LINES = 4
 
 
-def from_text(text: str, request: Request) -> nx.Graph:
-    if request.format in (None, "adjlist") and (plain := lists.without_colons(text)):
+def from_text(text: str, reading: Reading) -> nx.Graph:
+    if reading.format in (None, "adjlist") and (plain := lists.without_colons(text)):
         return lists.from_adjacency_list(split(plain, ragged=True)[0])
-    marked = request.format is None and bool(_BANNER.search(text))
-    ragged = marked or request.format in ("adjlist", "multiline_adjlist")
-    rows, separator = split(text, ragged, keep_margin=request.columns is not None)
+    marked = reading.format is None and bool(_BANNER.search(text))
+    ragged = marked or reading.format in ("adjlist", "multiline_adjlist")
+    rows, separator = split(text, ragged, keep_margin=reading.columns is not None)
     edgeless = marked and all(row.cells[1:] == ["0"] for row in rows)
-    if edgeless or request.format == "multiline_adjlist" or (request.format is None and lists.is_multiline(rows)):
-        return lists.from_multiline(rows, request)
+    if edgeless or reading.format == "multiline_adjlist" or (reading.format is None and lists.is_multiline(rows)):
+        return lists.from_multiline(rows, reading)
     if marked and not lists.is_closed(rows):
         raise ValueError(
             "it is an adjacency list of networkx's, but not every node has one line. If names have spaces, save it "
             "with delimiter=','. To read it as it is, set topology.format=adjlist."
         )
-    if marked or (request.format is None and request.suffix == ".adjlist"):
-        request.format = "adjlist"
-    return from_rows(rows, separator, request)
+    if marked or (reading.format is None and reading.suffix == ".adjlist"):
+        reading.format = "adjlist"
+    return from_rows(rows, separator, reading)
 
 
-def from_rows(rows: list[Row], separator: str, request: Request) -> nx.Graph:
+def from_rows(rows: list[Row], separator: str, reading: Reading) -> nx.Graph:
     """The graph in the layout that was asked for, or else in the one that the rows have."""
-    if request.format == "adjlist":
-        return lists.from_adjacency_list(rows[1:] if request.header else rows)
-    if request.format is None and not any(row.attributes for row in rows):
-        if (graph := _adjacency_list(rows, request)) is not None:
+    if reading.format == "adjlist":
+        return lists.from_adjacency_list(rows[1:] if reading.header else rows)
+    if reading.format is None and not any(row.attributes for row in rows):
+        if (graph := _adjacency_list(rows, reading)) is not None:
             return graph
         if any(lists.lists_neighbours_only(part) for part in (rows, rows[1:])):
             raise ValueError(
                 "each line seems to hold the neighbours of a node that it does not name. Start each line with its "
                 "node. If it is an edge list, set topology.format=edgelist."
             )
-    if request.format != "edgelist" and (graph := _matrix(rows, request)) is not None:
+    if reading.format != "edgelist" and (graph := _matrix(rows, reading)) is not None:
         return graph
-    if request.format == "matrix":
+    if reading.format == "matrix":
         width = max((len(row.cells) for row in rows), default=0)
         raise ValueError(f"it has {len(rows)} rows of up to {width} cells. A matrix needs one of each for each node.")
-    if request.columns is None and not request.header and _is_transposed(rows):
-        request.warnings.append("its two rows are read as the two ends of the edges.")
+    if reading.columns is None and not reading.header and _is_transposed(rows):
+        reading.warnings.append("its two rows are read as the two ends of the edges.")
         rows = from_values(zip(*(row.cells for row in rows), strict=True))
-    return from_edge_list(_without_title(rows, request), separator, request)
+    return from_edge_list(_without_title(rows, reading), separator, reading)
 
 
-def _adjacency_list(rows: list[Row], request: Request) -> nx.Graph | None:
+def _adjacency_list(rows: list[Row], reading: Reading) -> nx.Graph | None:
     """A header or the number of nodes may stand above it."""
-    if not request.header and lists.is_adjacency_list(rows):
+    if not reading.header and lists.is_adjacency_list(rows):
         return lists.from_adjacency_list(rows)
-    if request.header is False or not lists.is_adjacency_list(rows[1:]) or named_ends(rows[0].cells):
+    if reading.header is False or not lists.is_adjacency_list(rows[1:]) or named_ends(rows[0].cells):
         return None
     first, nodes = rows[0].cells, set(column(rows[1:], 0))
     titled = not first[0] or (len(first) > 1 and not nodes & set(first) and not NUMBER.fullmatch(first[0]))
-    return lists.from_adjacency_list(rows[1:]) if request.header or titled or first == [str(len(nodes))] else None
+    return lists.from_adjacency_list(rows[1:]) if reading.header or titled or first == [str(len(nodes))] else None
 
 
-def _matrix(rows: list[Row], request: Request) -> nx.Graph | None:
+def _matrix(rows: list[Row], reading: Reading) -> nx.Graph | None:
     """A title or the number of nodes may stand above it, and pandas' row numbers before its labels."""
     if not rows or any(row.attributes for row in rows):
         return None
@@ -87,10 +87,10 @@ def _matrix(rows: list[Row], request: Request) -> nx.Graph | None:
     above, rows = [row.cells[0] for row in rows[:start]], rows[start:]
     if not rows[0].cells[0] and rows[0].cells[2:] == column(rows[1:], 1) and len(rows) > 2:
         rows = [row._replace(cells=row.cells[1:]) for row in rows]
-    grid = find_grid(rows, request.header)
+    grid = find_grid(rows, reading.header)
     if grid is None or any(NUMBER.fullmatch(cell) and cell != str(len(grid.body)) for cell in above):
         return None
-    return from_grid(grid, request) if request.format == "matrix" or is_matrix(grid) else None
+    return from_grid(grid, reading) if reading.format == "matrix" or is_matrix(grid) else None
 
 
 def _is_transposed(rows: list[Row]) -> bool:
@@ -105,10 +105,10 @@ def _is_transposed(rows: list[Row]) -> bool:
     return are_tidy_edges(sources, targets) and not are_tidy_edges(column(rows, 0), column(rows, 1))
 
 
-def _without_title(rows: list[Row], request: Request) -> list[Row]:
+def _without_title(rows: list[Row], reading: Reading) -> list[Row]:
     """Drop what stands above a row that clearly names the columns."""
-    wanted = {name.casefold() for name in request.columns or () if isinstance(name, str)}
-    for i, row in enumerate(rows[: _TITLE_LINES + 1] if request.header is not False else []):
+    wanted = {name.casefold() for name in reading.columns or () if isinstance(name, str)}
+    for i, row in enumerate(rows[: _TITLE_LINES + 1] if reading.header is not False else []):
         if named_ends(row.cells) or (wanted and wanted <= {cell.casefold() for cell in row.cells}):
             titles = [title.cells for title in rows[:i]]
             if not titles or any(NUMBER.fullmatch(cells[0]) for cells in titles):

@@ -1,25 +1,19 @@
 """Graphs from users' files."""
 
-import lzma
 import os
 import re
 import unicodedata
 import warnings
-import zlib
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from zipfile import BadZipFile
 
 import networkx as nx
 
+from torchgossip.files import packing, refusals, spelling
 from torchgossip.support import checks
-from torchgossip.topologies._formats import FORMATS, read
-from torchgossip.topologies._request import Request
+from torchgossip.topologies.readers._formats import FORMATS, read
+from torchgossip.topologies.readers._rows import Reading
 
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, BadZipFile, SyntaxError, nx.NetworkXException)
-# Given a file of the wrong build, the libraries' readers fail with whatever they run into.
-_STUMBLES = (LookupError, TypeError, AttributeError, StopIteration, RecursionError, OverflowError, MemoryError)
 _LONGEST_MESSAGE = 360
 
 
@@ -45,7 +39,7 @@ def file(
     path = Path(path).expanduser()
     if not path.is_file():
         raise ValueError(f"There is no graph file at {path}. Check the path (topology.path).")
-    request = Request(
+    reading = Reading(
         format=None if format is None else checks.choice("topology.format", format, FORMATS),
         suffix=Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix,
         header=None if header is None else checks.flag("header", header),
@@ -53,11 +47,11 @@ def file(
         symmetrize=checks.flag("symmetrize", symmetrize),
         encoding=encoding,
     )
-    graph = _read(path, request)
+    graph = _read(path, reading)
     if graph.is_directed() and not symmetrize:
         _check_both_ways(graph, path)
     simple = _simple(graph)
-    for message in [*request.warnings, *_left_out(graph, request.ignored), *_slips(simple)]:
+    for message in [*reading.warnings, *_left_out(graph, reading.ignored), *_slips(simple)]:
         warnings.warn(f"{path.name}: {_short(message)}", stacklevel=2)
     return simple
 
@@ -73,15 +67,12 @@ def _check_columns(columns: Sequence[int | str], format: str | None) -> tuple[in
     return chosen
 
 
-def _read(path: Path, request: Request) -> nx.Graph:
+def _read(path: Path, reading: Reading) -> nx.Graph:
     try:
-        return read(path.read_bytes(), request)
-    except (ValueError, *_DAMAGE, *_STUMBLES) as error:
-        cause = str(error)
-        if not isinstance(error, ValueError):
-            detail = repr(error) if isinstance(error, _STUMBLES) else cause
-            cause = f"it is damaged, or in another format ({detail[:120]}). Save it again, or set topology.format."
-        raise ValueError(f"Cannot read the graph in {path}: {_short(cause)}") from error
+        with refusals.of_damage("Save it again, or set topology.format."), packing.opened(path) as (content, _):
+            return read(content.read(), reading)
+    except ValueError as error:
+        raise ValueError(f"Cannot read the graph in {path}: {_short(str(error))}") from error
 
 
 def _short(message: str) -> str:
@@ -112,14 +103,13 @@ def _left_out(graph: nx.Graph, ignored: set[str]) -> list[str]:
 
 def _slips(graph: nx.Graph) -> list[str]:
     """Labels that differ only in case, accents, spaces or punctuation are likely one node, typed in two ways."""
-    spellings = defaultdict(list)
-    for node in graph:
-        if isinstance(node, str):
-            plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", node.casefold()))
-            parts = re.findall(r"(?:(?<![\w)])-)?\d+|\D", plain)  # numbers stay whole: 1.11 is not 11.1
-            key = tuple(part.lstrip("0") for part in parts if unicodedata.category(part[-1])[0] in "LMN")
-            spellings[key or node].append(repr(node))
-    alike = [" and ".join(names) for names in spellings.values() if len(names) > 1]
+
+    def key(node: str) -> object:
+        plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", node.casefold()))
+        parts = re.findall(r"(?:(?<![\w)])-)?\d+|\D", plain)  # numbers stay whole: 1.11 is not 11.1
+        return tuple(part.lstrip("0") for part in parts if unicodedata.category(part[-1])[0] in "LMN") or node
+
+    alike = [" and ".join(map(repr, names)) for names in spelling.twins((n for n in graph if isinstance(n, str)), key)]
     return [f"{checks.some(alike, 3)} are read as different nodes. If they are one, spell them alike."] if alike else []
 
 

@@ -4,9 +4,12 @@ import csv
 import functools
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import networkx as nx
+
+from torchgossip.files import separators, spelling
 
 NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|(REF|VALUE|NUM|NULL|DIV/0)!|NAME\?)")
@@ -15,11 +18,24 @@ _SOURCES = {"source", "src", "from", "start", "head", "origin", "sender", "u", "
 _TARGETS = {"target", "dst", "dest", "destination", "to", "end", "tail", "receiver", "v", "j", "node2"}
 _TARGETS |= {"nodeb", "id2", "neighbor", "neighbour", "peer"}
 _COMMENT = re.compile(rf"""^[\s"]*(?!{SPREADSHEET_ERROR.pattern})(#|%|//).*|\s#(\s.*)?$""")
-_HINT = re.compile(r'"?sep=.?"?\s*')  # Excel's
 _ATTRIBUTES = re.compile(r"[\s,;|](\{(?:[^{}]*:.*)?\})\s*$")  # networkx ends an edge with a dict
 _ITEM = r"""[-\d., ]|'[^'"]*'"""
 _TUPLE = re.compile(rf"""("[^"]*")|(?<![^\s,;|])\((?=[^)]*,)(?:{_ITEM}|\((?:{_ITEM})+\))+\)(?![^\s,;|])""")
 _ARROWS = {"-", "--", "->", "-->", "<->", "=>", "→", "↔", "–", "—"}
+
+
+@dataclass
+class Reading:
+    """The user's settings, the file's suffix under any compression, and the warnings that have come up."""
+
+    format: str | None
+    suffix: str
+    header: bool | None
+    columns: tuple[int | str, ...] | None
+    symmetrize: bool
+    encoding: str | None
+    ignored: set[str] = field(default_factory=set)
+    warnings: list[str] = field(default_factory=list)
 
 
 class Row(NamedTuple):
@@ -35,9 +51,9 @@ def split(text: str, ragged: bool = False, keep_margin: bool = False) -> tuple[l
     lines = []
     for i, line in enumerate(text.split("\n"), 1):
         line, attributes = _take_apart(line)
-        if line.strip() and not _HINT.fullmatch(line):
+        if line.strip() and not separators.HINT.fullmatch(line):
             lines.append((i, line, attributes))
-    separator = _separator([line for _, line, _ in lines], ragged)
+    separator = separators.by_votes([line for _, line, _ in lines], ragged)
     rows = [Row(i, cells, attributes) for i, line, attributes in lines if (cells := _cells(i, line, separator))]
     margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0)
     if margin and not keep_margin:
@@ -53,13 +69,6 @@ def _take_apart(line: str) -> tuple[str, str]:
         return line, ""
     line, attributes, *_ = [*_ATTRIBUTES.split(_COMMENT.sub("", line)), ""]
     return _TUPLE.sub(lambda match: match[1] or f'"{match[0]}"', line), attributes
-
-
-def _separator(lines: list[str], ragged: bool) -> str:
-    unquoted = [re.sub(r'"[^"]*"', "x", line).strip() for line in lines]
-    voters = [line for line in unquoted if re.search(r"[\s;,|]", line)]
-    votes = {mark: sum(mark in line for line in voters) for mark in "\t;,|"}
-    return next((mark for mark, vote in votes.items() if vote and (ragged or 2 * vote >= len(voters))), " ")
 
 
 def _cells(number: int, line: str, separator: str) -> list[str]:
@@ -115,7 +124,7 @@ def has_no_gaps(names: list[str]) -> bool:
 
 def named_ends(names: list[str]) -> tuple[int, int] | None:
     """The columns whose names mean source and target."""
-    keys = [re.sub(r"(?<=\w\w)(node)?(id)?$", "", re.sub(r"[\W_]", "", name.lower()), count=1) for name in names]
+    keys = [re.sub(r"(?<=\w\w)(node)?(id)?$", "", spelling.letters(name), count=1) for name in names]
     sources, targets = ([i for i, key in enumerate(keys) if key in words] for words in (_SOURCES, _TARGETS))
     return (sources[0], targets[0]) if sources and targets else None
 

@@ -4,8 +4,7 @@ import re
 
 import networkx as nx
 
-from torchgossip.topologies._request import Request
-from torchgossip.topologies._rows import Row, label, labels
+from torchgossip.topologies.readers._rows import Reading, Row, label, labels
 
 
 def without_colons(text: str) -> str | None:
@@ -66,9 +65,9 @@ def is_multiline(rows: list[Row]) -> bool:
     return any(len(row.cells) == 1 and row.attributes for row in rows) and not rows[0].attributes
 
 
-def from_multiline(rows: list[Row], request: Request) -> nx.Graph:
+def from_multiline(rows: list[Row], reading: Reading) -> nx.Graph:
     if any(row.attributes not in ("", "{}") for row in rows):
-        request.ignored.add("the edges' attributes")
+        reading.ignored.add("the edges' attributes")
     if wide := [row.line for row in rows if len(row.cells) > (1 if row.attributes else 2)]:
         raise ValueError(f"line {wide[0]} has too many words. If names have spaces, save it with delimiter=','.")
     lines = ["\t".join(labels(row)) for row in rows]

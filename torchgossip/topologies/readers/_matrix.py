@@ -8,8 +8,16 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
-from torchgossip.topologies._request import Request
-from torchgossip.topologies._rows import NUMBER, Row, are_tidy_edges, column, counts_up, label, named_ends
+from torchgossip.topologies.readers._rows import (
+    NUMBER,
+    Reading,
+    Row,
+    are_tidy_edges,
+    column,
+    counts_up,
+    label,
+    named_ends,
+)
 
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "x": 1.0} | dict.fromkeys(["", "-", "na", "n/a"], math.nan)
 _ENTRY = re.compile(rf"{NUMBER.pattern}|\d+/\d+|true|false|nan|inf", re.IGNORECASE)
@@ -129,7 +137,7 @@ def _number(cell: str) -> float:
     return float(above) / (float(below or 1) or math.nan)
 
 
-def from_grid(grid: Grid, request: Request) -> nx.Graph:
+def from_grid(grid: Grid, reading: Reading) -> nx.Graph:
     if (values := _numbers(grid.body)) is None:
         line, cell = next((r.line, c) for r in grid.body for c in r.cells if _numbers([Row(0, [c])]) is None)
         raise ValueError(f"line {line} of the matrix has {cell!r} in place of a number. Write 0 where no edge is.")
@@ -144,10 +152,10 @@ def from_grid(grid: Grid, request: Request) -> nx.Graph:
         left = top if counts_up(left) else left
     elif left != top:
         values = values[:, [top.index(name) for name in left]]
-    return from_matrix(values, left or range(len(values)), request)
+    return from_matrix(values, left or range(len(values)), reading)
 
 
-def from_matrix(matrix: Any, nodes: Sequence[Any], request: Request) -> nx.Graph:
+def from_matrix(matrix: Any, nodes: Sequence[Any], reading: Reading) -> nx.Graph:
     """Each entry off the diagonal is an edge, unless it is 0, NaN or infinite. `matrix` may be sparse."""
     from scipy.sparse import coo_array
 
@@ -160,14 +168,14 @@ def from_matrix(matrix: Any, nodes: Sequence[Any], request: Request) -> nx.Graph
     present = sizes > _ROUNDING * sizes.max(initial=0)
     off = entries.row != entries.col
     if (sizes[present & off] != 1).any():
-        request.warnings.append("the matrix's weights are not used. Every entry but 0 is a plain edge.")
+        reading.warnings.append("the matrix's weights are not used. Every entry but 0 is a plain edge.")
         present &= off
     elif (entries.data[present & off].real < 0).any():  # a Laplacian's diagonal holds degrees
         present &= off
     rows, columns = entries.row[present], entries.col[present]
     triangular = (rows < columns).any() != (rows > columns).any()
-    if triangular and not request.symmetrize:
-        request.warnings.append("only one triangle of the matrix is filled. Its edges are used in both directions.")
+    if triangular and not reading.symmetrize:
+        reading.warnings.append("only one triangle of the matrix is filled. Its edges are used in both directions.")
     graph = nx.Graph() if triangular else nx.DiGraph()
     graph.add_nodes_from(nodes)
     graph.add_edges_from((nodes[i], nodes[j]) for i, j in zip(rows.tolist(), columns.tolist(), strict=True))

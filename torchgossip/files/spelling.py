@@ -1,13 +1,11 @@
-"""How people write names, gaps, numbers and dates."""
+"""How people write names, gaps and numbers."""
 
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
-
-import numpy as np
-import pandas as pd
 
 # Among numbers these are gaps. Among text they stay what they are: NA is also North America.
 GAPS = frozenset(
@@ -28,26 +26,13 @@ _NUMBERS = {
 }
 _PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
-_DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d\d|\d\d?\.\d\d?\.\d{4}|\d\d\.\d\d\.\d\d"
-    r"|\d{4}-(0[1-9]|1[0-2])$|\d\d?[- ][a-z]{3,9}[- ]\d\d|[a-z]{3,9} \d\d?, \d{4})",
-    re.IGNORECASE,
-)
-_DAY_FIRST = ("%d/%m/%Y", "%d-%m-%Y", "%d/%m/%y", "%d-%m-%y")
-_MONTH_FIRST = ("%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y", "%m-%d-%y")
-_EVIDENT = ("%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%d.%m.%y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y")
-_EVIDENT_DATES = (*_EVIDENT, "%b %d, %Y", "%B %d, %Y")
-_TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-
 
 def text(cell: Any) -> str:
     """One spelling for a cell, whichever format held it. A gap is the empty text."""
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
-    if not isinstance(cell, str):
-        if pd.isna(cell) is True:
-            return ""
-        cell = str(cell)
+    if not isinstance(cell, str) and (cell := str(cell)) in ("None", "nan", "NaN", "NaT", "<NA>"):
+        return ""
     cell = " ".join(unicodedata.normalize("NFC", cell if cell.isprintable() else cell.translate(_UNSEEN)).split())
     if cell.endswith(".0") and cell[:-2].lstrip("-").isdecimal():
         return cell[:-2]
@@ -58,6 +43,19 @@ def loose(name: str) -> str:
     """A name without its case, its leading zeros, a first #, a last period, and the marks between words."""
     name = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"(?<=[^\W\d_])[ _.-]+(?=[^\W_])|(?<=\w)\.$|^0+(?=\d+$)|^# ?(?=\D)", "", name)
+
+
+def letters(name: str) -> str:
+    """Only its letters and digits, in lower case."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def twins(names: Iterable[str], key: Callable[[str], Any] = loose) -> list[list[str]]:
+    """The groups of names that may be one, typed in several ways."""
+    spellings = defaultdict(list)
+    for name in names:
+        spellings[key(name)].append(name)
+    return [group for group in spellings.values() if len(group) > 1]
 
 
 def number(cell: str, decimal: str) -> float | None:
@@ -81,6 +79,10 @@ def is_word(cell: str) -> bool:
     return number(cell, ".") is None and number(cell, ",") is None
 
 
+def is_number(cell: str) -> bool:
+    return cell.lower() not in GAPS and not is_word(cell)
+
+
 def decimal_marks(cells: Iterable[str]) -> str:
     """The marks that read most cells as numbers: one, both if they disagree on a value, and none if nothing tells."""
     marked = [cell for cell in cells if "," in cell or "." in cell]
@@ -91,33 +93,11 @@ def decimal_marks(cells: Iterable[str]) -> str:
     return "." if lead > 0 else "," if lead < 0 else ".,"
 
 
-def looks_like_date(cell: str) -> bool:
-    return bool(_DATE.match(cell))
-
-
-def dates(cells: Sequence[str], day_first: bool | None) -> dict[bool | None, np.ndarray]:
-    """The readings, in days, that fit every cell. The key says whether the day came first, or None if evident."""
-    families = {None: _EVIDENT_DATES, True: _DAY_FIRST, False: _MONTH_FIRST}
-    readings = {}
-    for order, forms in families.items():
-        if order is None or day_first in (None, order):
-            tried = ["ISO8601"] * (order is None) + [form + time for time in _TIMES for form in forms]
-            fitting = (_read_dates(cells, form) for form in tried if _read_dates(cells[:1], form) is not None)
-            if (found := next((values for values in fitting if values is not None), None)) is not None:
-                readings[order] = found
-                if order is None:
-                    break
-    return readings
-
-
-def days(moments: Any) -> np.ndarray:
-    """Since 1970, with NaN for a gap."""
-    naive = pd.DatetimeIndex(pd.to_datetime(moments, utc=True)).tz_localize(None).to_numpy("datetime64[us]")
-    return (naive - np.datetime64(0, "us")) / np.timedelta64(1, "D")
-
-
-def _read_dates(cells: Sequence[str], form: str) -> np.ndarray | None:
-    try:
-        return days(pd.to_datetime(cells, format=form, utc=True))
-    except ValueError:
-        return None
+def usual_mark(columns: Iterable[Sequence[str]]) -> str | None:
+    """The decimal mark on which the columns of numbers agree."""
+    marks = set()
+    for cells in columns:
+        mark = decimal_marks(cells[:200])
+        if len(mark) == 1 and 2 * sum(number(cell, mark) is None for cell in cells[:20]) < len(cells[:20]):
+            marks.add(mark)
+    return marks.pop() if len(marks) == 1 else None

@@ -1,20 +1,17 @@
 """Tell a graph file's format, and hand it to that format's reader."""
 
-import bz2
-import gzip
-import lzma
 import re
 from collections.abc import Callable
 
 import networkx as nx
 
-from torchgossip.support.text import decode
-from torchgossip.topologies import _libraries as libraries
-from torchgossip.topologies._json import from_json
-from torchgossip.topologies._request import Request
-from torchgossip.topologies._tables import LAYOUTS, from_text
+from torchgossip.files.text import decode
+from torchgossip.topologies.readers import _libraries as libraries
+from torchgossip.topologies.readers._json import from_json
+from torchgossip.topologies.readers._layouts import LAYOUTS, from_text
+from torchgossip.topologies.readers._rows import Reading
 
-_READERS: dict[str, Callable[[str, Request], nx.Graph]] = {
+_READERS: dict[str, Callable[[str, Reading], nx.Graph]] = {
     "graphml": libraries.from_graphml,
     "gexf": libraries.from_gexf,
     "gml": libraries.from_gml,
@@ -27,11 +24,6 @@ _READERS: dict[str, Callable[[str, Request], nx.Graph]] = {
 }
 FORMATS = (*LAYOUTS, *_READERS, "npy", "npz")
 
-_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
-    rb"\x1f\x8b": gzip.decompress,
-    rb"BZh\d1AY&SY": bz2.decompress,
-    rb"\xfd7zXZ": lzma.decompress,
-}
 _TELLING = 10**5  # characters in which a format shows itself
 _NUMPY = rb"(?s)\x93NUMPY|PK\x03\x04.{26}[^\x00]{1,200}?\.npy"
 _SIGNATURES = {
@@ -49,7 +41,7 @@ _SUFFIXES = {".graphml": "graphml", ".gexf": "gexf", ".gml": "gml", ".g6": "grap
 # Formats that are told only so that they are refused by name.
 _OTHER_BINARY = {
     "a pickle": rb"\x80[\x02-\x05]",
-    "a spreadsheet or a zip archive": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "a spreadsheet": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     "Parquet": rb"PAR1\x15",
     "a MATLAB or HDF5 file": rb"MATLAB \d\.\d MAT|\x89HDF",
 }
@@ -67,26 +59,24 @@ _OTHER_TEXT = {
 }
 
 
-def read(data: bytes, request: Request) -> nx.Graph:
+def read(data: bytes, reading: Reading) -> nx.Graph:
     """The graph as the file has it: perhaps directed, with attributes, self-loops or parallel edges."""
-    for start, decompress in _COMPRESSIONS.items():
-        data = decompress(data) if re.match(start, data) else data
-    asked = request.format
+    asked = reading.format
     if asked not in LAYOUTS:  # from here on, it is the layout of whatever table the file holds
-        request.format = "edgelist" if request.columns else None
+        reading.format = "edgelist" if reading.columns else None
     if re.match(_NUMPY, data):
-        return libraries.from_numpy(data, request)
+        return libraries.from_numpy(data, reading)
     if other := next((name for name, start in _OTHER_BINARY.items() if re.match(start, data)), None):
         raise _not_read(other)
     if asked in ("npy", "npz"):
         raise ValueError("it was not saved by NumPy. Leave out topology.format.")
-    text = decode(data, request.encoding, "topology.encoding")
+    text = decode(data, reading.encoding, "topology.encoding")
     told = asked if asked in _READERS else _first_match(_SIGNATURES, text)
     other = _first_match(_OTHER_TEXT, text) if asked is None and told in (None, "gml") else None
     if other and (told is None or other == _DOT):  # DOT has `graph [` too
         raise _not_read(other)
-    told = told or (None if asked else _SUFFIXES.get(request.suffix))
-    return _READERS[told](text, request) if told else from_text(text, request)
+    told = told or (None if asked else _SUFFIXES.get(reading.suffix))
+    return _READERS[told](text, reading) if told else from_text(text, reading)
 
 
 def _first_match(signatures: dict[str, str], text: str) -> str | None:

@@ -2,16 +2,15 @@
 
 import re
 
-from torchgossip.topologies._adjacency_list import is_closed
-from torchgossip.topologies._request import Request
-from torchgossip.topologies._rows import NUMBER, Row, column, label, labels
+from torchgossip.topologies.readers._adjacency_list import is_closed
+from torchgossip.topologies.readers._rows import NUMBER, Reading, Row, column, label, labels
 
 _BINARY = {"0", "1", "-1", "True", "False"}
 _OR_EDGES = "If it is an edge list, set topology.format=edgelist."
 
 
 def refuse_other_layouts(
-    rows: list[Row], ends: tuple[int, int], names: list[str], separator: str, request: Request
+    rows: list[Row], ends: tuple[int, int], names: list[str], separator: str, reading: Reading
 ) -> None:
     """Raise if the rows look more like something else than like edges with their ends in these columns."""
     nodes = {name for i in ends for name in column(rows, i)}
@@ -32,7 +31,7 @@ def refuse_other_layouts(
             f"If it is an adjacency list, set topology.format=adjlist. {_OR_EDGES}"
         )
     if ends == (0, 1):
-        _check_for_neighbours(rows, nodes, request)
+        _check_for_neighbours(rows, nodes, reading)
 
 
 def _is_fragment(name: str) -> bool:
@@ -66,7 +65,7 @@ def _line_with_split_name(rows: list[Row], ends: tuple[int, int], nodes: set[str
     return None
 
 
-def _check_for_neighbours(rows: list[Row], nodes: set[str], request: Request) -> None:
+def _check_for_neighbours(rows: list[Row], nodes: set[str], reading: Reading) -> None:
     """Further cells may be weights, or more neighbours of the line's first node."""
     lists = [labels(row) for row in rows]
     widths = {len(names) for names in lists}
@@ -79,4 +78,4 @@ def _check_for_neighbours(rows: list[Row], nodes: set[str], request: Request) ->
     if len(widths) > 2 or (differs and further & nodes and unlike_weights):
         raise ValueError(f"it may be an adjacency list. If it is, set topology.format=adjlist. {_OR_EDGES}")
     if differs and further <= nodes:
-        request.warnings.append("it is read as an edge list. If it lists neighbours, set topology.format=adjlist.")
+        reading.warnings.append("it is read as an edge list. If it lists neighbours, set topology.format=adjlist.")

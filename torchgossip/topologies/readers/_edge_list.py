@@ -5,11 +5,11 @@ import re
 import networkx as nx
 
 from torchgossip.support import checks
-from torchgossip.topologies._lookalikes import refuse_other_layouts
-from torchgossip.topologies._request import Request
-from torchgossip.topologies._rows import (
+from torchgossip.topologies.readers._lookalikes import refuse_other_layouts
+from torchgossip.topologies.readers._rows import (
     NUMBER,
     SPREADSHEET_ERROR,
+    Reading,
     Row,
     are_tidy_edges,
     column,
@@ -23,32 +23,32 @@ _MISSING = re.compile(r"nan|[+-]?inf(inity)?|n/?a|null|none|[-?]", re.IGNORECASE
 _INDEX_NAME = re.compile(r"|unnamed: 0|index", re.IGNORECASE)
 
 
-def from_edge_list(rows: list[Row], separator: str, request: Request) -> nx.Graph:
-    declared, rows = _take_counts(rows, request)
+def from_edge_list(rows: list[Row], separator: str, reading: Reading) -> nx.Graph:
+    declared, rows = _take_counts(rows, reading)
     if lone := next((row for row in rows if len(row.cells) < 2), None):
         raise ValueError(
             f"line {lone.line} holds only {lone.cells[0]!r}. Write two nodes per line, with the same separator "
             "throughout, or start the line with # to skip it. For an adjacency list, set topology.format=adjlist."
         )
-    names, rows = (rows[0].cells, rows[1:]) if rows and _has_header(rows, request) else ([], rows)
+    names, rows = (rows[0].cells, rows[1:]) if rows and _has_header(rows, reading) else ([], rows)
     if not rows and declared == 1:
         return nx.empty_graph(1)
     if not rows:
         raise ValueError("it holds no edge. Write one per line, such as '0 1'.")
-    ends = _chosen_ends(request.columns, names, rows) if request.columns else named_ends(names)
-    shifted = ends == (0, 1) and not request.columns and all(len(row.cells) > len(names) for row in rows)
+    ends = _chosen_ends(reading.columns, names, rows) if reading.columns else named_ends(names)
+    shifted = ends == (0, 1) and not reading.columns and all(len(row.cells) > len(names) for row in rows)
     if ends is None or shifted:  # R, and pandas with spaces, leave out the name of the index column
-        ends = _unnamed_ends(names, rows, separator, request)
+        ends = _unnamed_ends(names, rows, separator, reading)
         names = ["", *names] if shifted and ends == (1, 2) else names
-        if request.format is None and not shifted:
-            refuse_other_layouts(rows, ends, names, separator, request)
+        if reading.format is None and not shifted:
+            refuse_other_layouts(rows, ends, names, separator, reading)
     graph = nx.Graph([_edge(row, ends) for row in rows])
-    _check_labels(rows, ends, request)
-    if request.header is None and not names and separator != " " and _may_start_with_numbered_columns(rows):
-        request.warnings.append(
+    _check_labels(rows, ends, reading)
+    if reading.header is None and not names and separator != " " and _may_start_with_numbered_columns(rows):
+        reading.warnings.append(
             f"line {rows[0].line} is read as an edge. If it only numbers the columns, set topology.header=true."
         )
-    _note_the_rest(names, rows, ends, len(graph), request)
+    _note_the_rest(names, rows, ends, len(graph), reading)
     if declared is not None and declared != len(graph):
         raise ValueError(
             f"its first line says {declared} nodes, but its edges join {len(graph)}. A node without an edge "
@@ -57,14 +57,14 @@ def from_edge_list(rows: list[Row], separator: str, request: Request) -> nx.Grap
     return graph
 
 
-def _take_counts(rows: list[Row], request: Request) -> tuple[int | None, list[Row]]:
+def _take_counts(rows: list[Row], reading: Reading) -> tuple[int | None, list[Row]]:
     """The number of nodes, if the first line gives it, alone or before the number of edges; and the other rows."""
     if not rows or not all(cell.isdecimal() for cell in rows[0].cells):
         return None, rows
     (nodes, *more), rest = map(int, rows[0].cells), rows[1:]
     if not more:
         return nodes, rest
-    if request.header is not None or more not in ([len(rest)], [nodes, len(rest)]) or len(rest) < 2:
+    if reading.header is not None or more not in ([len(rest)], [nodes, len(rest)]) or len(rest) < 2:
         return None, rows
     known = {*column(rest, 0), *column(rest, 1)}
     if len(more) == 2:  # the size line of a sparse matrix
@@ -73,23 +73,23 @@ def _take_counts(rows: list[Row], request: Request) -> tuple[int | None, list[Ro
         return None, rows
     if nodes == len(rest) or (len(rest) > nodes + 1 and str(len(rest)) not in known) or not known & {*rows[0].cells}:
         return nodes, rest
-    request.warnings.append(
+    reading.warnings.append(
         f"line {rows[0].line} is read as an edge. If it counts the nodes and edges, set topology.header=true."
     )
     return None, rows
 
 
-def _has_header(rows: list[Row], request: Request) -> bool:
-    if request.header is not None:
-        return request.header
+def _has_header(rows: list[Row], reading: Reading) -> bool:
+    if reading.header is not None:
+        return reading.header
     first, rest = rows[0], rows[1:]
-    if any(isinstance(name, str) for name in request.columns or ()):
+    if any(isinstance(name, str) for name in reading.columns or ()):
         return True
     numbered = bool(rest) and all(name.isdecimal() for name in column(rest, 0))
     indexed = numbered if first.cells[0] else any(column(rest, 0))
     if len(first.cells) > 2 and indexed and _INDEX_NAME.fullmatch(first.cells[0]):
         return True
-    places = [int(place) - 1 for place in request.columns or (1, 2)]
+    places = [int(place) - 1 for place in reading.columns or (1, 2)]
     ends, known = ({name for place in places for name in column(part, place)} for part in ([first], rest))
     if known & ends:
         return False
@@ -134,7 +134,7 @@ def _chosen_ends(columns: tuple[int | str, ...], names: list[str], rows: list[Ro
     return places[0], places[1]
 
 
-def _unnamed_ends(names: list[str], rows: list[Row], separator: str, request: Request) -> tuple[int, int]:
+def _unnamed_ends(names: list[str], rows: list[Row], separator: str, reading: Reading) -> tuple[int, int]:
     """The first two columns, or the next two if the first is an index."""
     if len(names) > 2 and _INDEX_NAME.fullmatch(names[0]):
         if not names[1]:  # an index of two levels, as of a stacked matrix
@@ -154,7 +154,7 @@ def _unnamed_ends(names: list[str], rows: list[Row], separator: str, request: Re
     like_weights = set(third) == {"1"} or (has_no_gaps(first + second) and not has_no_gaps(second + third))
     like_pandas = numbered and not names and separator != " " and not like_weights
     if plain and shifted and not like_pandas:
-        request.warnings.append(f"column 1 is read as nodes, but could be an index column. {remedy}")
+        reading.warnings.append(f"column 1 is read as nodes, but could be an index column. {remedy}")
         return 0, 1
     if (plain and not shifted) or not (shifted or numbered):
         return 0, 1
@@ -169,7 +169,7 @@ def _edge(row: Row, ends: tuple[int, int]) -> tuple[str, str]:
     return label(row.cells[ends[0]]), label(row.cells[ends[1]])
 
 
-def _check_labels(rows: list[Row], ends: tuple[int, int], request: Request) -> None:
+def _check_labels(rows: list[Row], ends: tuple[int, int], reading: Reading) -> None:
     """Among numbered nodes, a word is more likely a damaged cell than a name."""
     cells = [(row.line, row.cells[i]) for row in rows for i in ends]
     words = [(line, cell) for line, cell in cells if not NUMBER.fullmatch(cell)]
@@ -178,16 +178,16 @@ def _check_labels(rows: list[Row], ends: tuple[int, int], request: Request) -> N
             raise ValueError(f"line {line} has {cell!r} in place of a node. Complete the line, or remove it.")
     if 0 < len(words) < len(cells) / 4:
         line, cell = words[0]
-        request.warnings.append(f"most nodes are numbers, but line {line} has {cell!r}. It is read as a name.")
+        reading.warnings.append(f"most nodes are numbers, but line {line} has {cell!r}. It is read as a name.")
 
 
-def _note_the_rest(names: list[str], rows: list[Row], ends: tuple[int, int], nodes: int, request: Request) -> None:
+def _note_the_rest(names: list[str], rows: list[Row], ends: tuple[int, int], nodes: int, reading: Reading) -> None:
     further = {i for row in rows for i, cell in enumerate(row.cells) if cell and i not in ends}
     titles = {i: f" ({name})" for i, name in enumerate(names) if name}
     further -= {i for i, name in enumerate(names[: min(ends)]) if _INDEX_NAME.fullmatch(name)}
-    if request.columns is None:
-        request.ignored |= {f"column {i + 1}{titles.get(i, '')}" for i in further}
+    if reading.columns is None:
+        reading.ignored |= {f"column {i + 1}{titles.get(i, '')}" for i in further}
     if any(row.attributes not in ("", "{}") for row in rows):
-        request.ignored.add("the edges' attributes")
+        reading.ignored.add("the edges' attributes")
     if further and 2 * len(rows) >= nodes * (nodes - 1) > 2 and "0" in column(rows, max(further)):
-        request.warnings.append("every pair of nodes is listed, and so is an edge, even with a 0. Remove such lines.")
+        reading.warnings.append("every pair of nodes is listed, and so is an edge, even with a 0. Remove such lines.")

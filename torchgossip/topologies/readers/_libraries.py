@@ -7,19 +7,18 @@ import networkx as nx
 import numpy as np
 
 from torchgossip.support import checks
-from torchgossip.topologies._matrix import from_matrix
-from torchgossip.topologies._request import Request
-from torchgossip.topologies._rows import from_values
-from torchgossip.topologies._tables import from_rows
+from torchgossip.topologies.readers._layouts import from_rows
+from torchgossip.topologies.readers._matrix import from_matrix
+from torchgossip.topologies.readers._rows import Reading, from_values
 
 _LARGEST_AMBIGUOUS = 4  # a larger square array is a matrix
 
 
-def from_graphml(text: str, request: Request) -> nx.Graph:
+def from_graphml(text: str, reading: Reading) -> nx.Graph:
     return nx.parse_graphml(_without_declaration(text))
 
 
-def from_gexf(text: str, request: Request) -> nx.Graph:
+def from_gexf(text: str, reading: Reading) -> nx.Graph:
     return _by_label(nx.read_gexf(io.BytesIO(_without_declaration(text).encode())))
 
 
@@ -28,7 +27,7 @@ def _without_declaration(text: str) -> str:
     return re.sub(r"^\s*<\?xml[^>]*>", "", text).strip()
 
 
-def from_gml(text: str, request: Request) -> nx.Graph:
+def from_gml(text: str, reading: Reading) -> nx.Graph:
     """Many files have parallel edges and do not say so, or give them all one key."""
 
     def mend(match: re.Match[str]) -> str:
@@ -44,7 +43,7 @@ def _by_label(graph: nx.Graph) -> nx.Graph:
     return nx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph
 
 
-def from_pajek(text: str, request: Request) -> nx.Graph:
+def from_pajek(text: str, reading: Reading) -> nx.Graph:
     """networkx needs a line for each vertex, and one section of edges."""
     text = "\n".join(line.strip() for line in text.split("\n") if line.strip()[:1] not in "%")
     sections = [section.strip().split("\n") for section in re.split(r"(?m)^(?=\*)", text)]
@@ -62,11 +61,11 @@ def from_pajek(text: str, request: Request) -> nx.Graph:
     return graph
 
 
-def from_leda(text: str, request: Request) -> nx.Graph:
+def from_leda(text: str, reading: Reading) -> nx.Graph:
     return nx.parse_leda(text)
 
 
-def from_graph6(text: str, request: Request) -> nx.Graph:
+def from_graph6(text: str, reading: Reading) -> nx.Graph:
     """Or sparse6, which starts with a colon."""
     codes = re.sub(">>(graph|sparse)6<<", "", text).encode().split()
     if len(codes) != 1:
@@ -74,7 +73,7 @@ def from_graph6(text: str, request: Request) -> nx.Graph:
     return nx.from_sparse6_bytes(codes[0]) if codes[0].startswith(b":") else nx.from_graph6_bytes(codes[0])
 
 
-def from_matrix_market(text: str, request: Request) -> nx.Graph:
+def from_matrix_market(text: str, reading: Reading) -> nx.Graph:
     """Nodes count from 1, as in the file."""
     from scipy.io import mmread
 
@@ -82,10 +81,10 @@ def from_matrix_market(text: str, request: Request) -> nx.Graph:
     lines = [" ".join(line.split()) for line in text.split("\n")]
     kept = [lines[0], *(line for line in lines[1:] if line[:1] not in "%")]
     matrix = mmread(io.BytesIO("\n".join([*kept, ""]).encode()))
-    return from_matrix(matrix, range(1, matrix.shape[0] + 1), request)
+    return from_matrix(matrix, range(1, matrix.shape[0] + 1), reading)
 
 
-def from_numpy(data: bytes, request: Request) -> nx.Graph:
+def from_numpy(data: bytes, reading: Reading) -> nx.Graph:
     """From `numpy.save`, `numpy.savez` with one array, or `scipy.sparse.save_npz`."""
     from scipy.sparse import load_npz
 
@@ -94,7 +93,7 @@ def from_numpy(data: bytes, request: Request) -> nx.Graph:
         if not isinstance(array, np.ndarray):
             if {"format", "shape", "data"} <= set(array):
                 matrix = load_npz(io.BytesIO(data))
-                return from_matrix(matrix, range(matrix.shape[0]), request)
+                return from_matrix(matrix, range(matrix.shape[0]), reading)
             if len(array) != 1:
                 raise ValueError(f"it holds the arrays {checks.some(array)}. Save only the graph's, with numpy.save.")
             (array,) = array.values()
@@ -105,8 +104,8 @@ def from_numpy(data: bytes, request: Request) -> nx.Graph:
     if array.ndim != 2:
         raise ValueError(f"its array has the shape {array.shape}. Save one square matrix, or a row for each edge.")
     numeric = array.dtype.kind in "biufc"
-    square = numeric and len(array) == array.shape[1] and request.format in (None, "matrix")
+    square = numeric and len(array) == array.shape[1] and reading.format in (None, "matrix")
     if square and (len(array) == 1 or len(array) > _LARGEST_AMBIGUOUS or array.dtype.kind in "bc"):
-        return from_matrix(array.astype(array.dtype.newbyteorder("=")), range(len(array)), request)
-    request.header = request.header or (False if numeric else None)
-    return from_rows(from_values((array if numeric else array.astype(str)).tolist()), " ", request)
+        return from_matrix(array.astype(array.dtype.newbyteorder("=")), range(len(array)), reading)
+    reading.header = reading.header or (False if numeric else None)
+    return from_rows(from_values((array if numeric else array.astype(str)).tolist()), " ", reading)

@@ -7,21 +7,20 @@ from typing import Any
 import networkx as nx
 
 from torchgossip.support import checks
-from torchgossip.topologies._request import Request
-from torchgossip.topologies._rows import from_values, named_ends
-from torchgossip.topologies._tables import from_rows
+from torchgossip.topologies.readers._layouts import from_rows
+from torchgossip.topologies.readers._rows import Reading, from_values, named_ends
 
 _UNKNOWN = "its JSON is not a graph of a known kind. Save networkx.node_link_data(graph), or a list of pairs."
 
 
-def from_json(text: str, request: Request) -> nx.Graph:
+def from_json(text: str, reading: Reading) -> nx.Graph:
     data = _load(text)
     if isinstance(data, list):
-        return _from_list(data, request)
+        return _from_list(data, reading)
     if not isinstance(data, dict):
         raise ValueError(_UNKNOWN)
-    graph = _from_document(data, request)
-    return _from_mapping(data, request) if graph is None else graph
+    graph = _from_document(data, reading)
+    return _from_mapping(data, reading) if graph is None else graph
 
 
 def _load(text: str) -> Any:
@@ -52,7 +51,7 @@ def _holds(items: Any, *kinds: type) -> bool:
     return isinstance(items, list | tuple) and all(isinstance(item, kinds) for item in items)
 
 
-def _from_document(data: dict[str, Any], request: Request) -> nx.Graph | None:
+def _from_document(data: dict[str, Any], reading: Reading) -> nx.Graph | None:
     """The graph, if the keys are those of a known kind and not the names of nodes."""
     if _holds(data.get("adjacency"), list) and _holds(data.get("nodes"), dict):
         return nx.adjacency_graph(data, multigraph=False)
@@ -60,22 +59,22 @@ def _from_document(data: dict[str, Any], request: Request) -> nx.Graph | None:
         nodes, edges = ([item["data"] for item in elements.get(part, [])] for part in ("nodes", "edges"))
         if all("value" in node for node in nodes) and "directed" in data:
             return nx.cytoscape_graph(data)
-        return _from_links({"nodes": nodes}, edges, request)
+        return _from_links({"nodes": nodes}, edges, reading)
     if "id" in data and _holds(data.get("children"), dict):
         return nx.tree_graph(data).to_undirected()
     for key in ("edges", "links"):
         if _holds(data.get(key), list, tuple) and not {"nodes", "directed"} & set(data):
-            return _from_list(data[key], request)
+            return _from_list(data[key], reading)
         if _holds(data.get(key), dict, list, tuple):
-            return _from_links(data, data[key], request)
+            return _from_links(data, data[key], reading)
     if _holds(data.get("data"), list) and "columns" in data:
-        return _from_frame(data["columns"], data.get("index", range(len(data["data"]))), data["data"], request)
+        return _from_frame(data["columns"], data.get("index", range(len(data["data"]))), data["data"], reading)
     if isinstance(inner := data.get("graph"), dict) and "nodes" in inner:
-        return _from_document(inner, request)
-    return _from_only_table(data, request)
+        return _from_document(inner, reading)
+    return _from_only_table(data, reading)
 
 
-def _from_only_table(data: dict[str, Any], request: Request) -> nx.Graph | None:
+def _from_only_table(data: dict[str, Any], reading: Reading) -> nx.Graph | None:
     """A table under any name, perhaps beside a list of the nodes of its rows."""
     tables = [value for value in data.values() if value and _holds(value, list)]
     if len(tables) != 1 or str(_hashable(tables[0][0])) in data:
@@ -83,18 +82,18 @@ def _from_only_table(data: dict[str, Any], request: Request) -> nx.Graph | None:
     (table,) = tables
     for names in data.values():
         if _holds(names, str, int) and all(len(names) == len(each) for each in [table, *table]):
-            return _from_frame(names, names, table, request)
-    return _from_list(table, request)
+            return _from_frame(names, names, table, reading)
+    return _from_list(table, reading)
 
 
-def _from_links(data: dict[str, Any], links: list[Any], request: Request) -> nx.Graph:
+def _from_links(data: dict[str, Any], links: list[Any], reading: Reading) -> nx.Graph:
     """networkx's node-link kind, and its relatives with bare nodes, bare pairs or other words for the ends."""
     listed = data.get("nodes", [])
     if isinstance(listed, int):  # their number
         start = int(not any(0 in link[:2] for link in links if isinstance(link, list)))
         listed = range(start, start + min(listed, 2 * len(links) + 1))
     nodes = [node if isinstance(node, dict) else {"id": _hashable(node)} for node in listed]
-    links = [_link(link, request) for link in links]
+    links = [_link(link, reading) for link in links]
     ends = {str(link[end]) for link in links for end in ("source", "target")}
     keys = [key for key in ("id", "name", "key", "label") if all(key in node for node in nodes)]
     key = next((key for key in keys if ends <= {str(node[key]) for node in nodes}), "id")
@@ -106,13 +105,13 @@ def _from_links(data: dict[str, Any], links: list[Any], request: Request) -> nx.
     return graph
 
 
-def _link(link: Any, request: Request) -> dict[str, Any]:
+def _link(link: Any, reading: Reading) -> dict[str, Any]:
     if not isinstance(link, dict):
         source, target, *more = link
         return {"source": _hashable(source), "target": _hashable(target)} | ({"weights": more} if any(more) else {})
     names = list(link)
-    if request.columns:
-        source, target = (name if isinstance(name, str) else names[name - 1] for name in request.columns)
+    if reading.columns:
+        source, target = (name if isinstance(name, str) else names[name - 1] for name in reading.columns)
     elif "source" in link and "target" in link:
         source, target = "source", "target"
     elif ends := named_ends(names):
@@ -123,19 +122,19 @@ def _link(link: Any, request: Request) -> dict[str, Any]:
     return rest | {"source": _hashable(link[source]), "target": _hashable(link[target])}
 
 
-def _from_list(data: list[Any], request: Request) -> nx.Graph:
+def _from_list(data: list[Any], reading: Reading) -> nx.Graph:
     if data and _holds(data, dict):
         names = list(data[0])
-        return _from_frame(names, range(len(data)), [[item.get(name) for name in names] for item in data], request)
+        return _from_frame(names, range(len(data)), [[item.get(name) for name in names] for item in data], reading)
     if not _holds(data, list, tuple):
         raise ValueError(_UNKNOWN)
     if any(isinstance(value, dict) for row in data for value in row):
-        return _from_links({}, data, request)
-    request.header = request.header or False
-    return from_rows(from_values(map(_hashable, data)), " ", request)
+        return _from_links({}, data, reading)
+    reading.header = reading.header or False
+    return from_rows(from_values(map(_hashable, data)), " ", reading)
 
 
-def _from_mapping(data: dict[Any, Any], request: Request) -> nx.Graph:
+def _from_mapping(data: dict[Any, Any], reading: Reading) -> nx.Graph:
     """Each node's neighbours, or each column's values."""
     values = list(data.values())
     if _holds(values, dict):
@@ -145,16 +144,16 @@ def _from_mapping(data: dict[Any, Any], request: Request) -> nx.Graph:
         index = list(values[0])
         if all(list(inner) == index for inner in values) and not any(isinstance(e, dict | list) for e in entries):
             if named_ends(index) and not set(index) & set(data):
-                return _from_list(values, request)
-            return _from_frame(list(data), index, [[inner[row] for inner in values] for row in index], request)
+                return _from_list(values, reading)
+            return _from_frame(list(data), index, [[inner[row] for inner in values] for row in index], reading)
         if not _holds(entries, int, float) or not {str(v) for inner in values for v in inner} & set(map(str, data)):
             raise ValueError(_UNKNOWN)
-        request.ignored.add("the weights")
+        reading.ignored.add("the weights")
         data = {node: [other for other, weight in inner.items() if weight] for node, inner in data.items()}
     elif not _holds(values, list, tuple, set) or any(isinstance(item, dict) for inner in values for item in inner):
         raise ValueError(_UNKNOWN)
-    elif _are_columns(data, request):
-        return _from_frame(list(data), range(len(values[0])), list(zip(*values, strict=True)), request)
+    elif _are_columns(data, reading):
+        return _from_frame(list(data), range(len(values[0])), list(zip(*values, strict=True)), reading)
     return nx.from_dict_of_lists({str(u): [str(_hashable(v)) for v in others] for u, others in data.items()})
 
 
@@ -163,18 +162,18 @@ def _named(attributes: dict[Any, Any]) -> dict[str, Any]:
     return {str(key): value for key, value in attributes.items() if not isinstance(value, dict)}
 
 
-def _are_columns(data: dict[Any, Any], request: Request) -> bool:
+def _are_columns(data: dict[Any, Any], reading: Reading) -> bool:
     lists = [[str(_hashable(item)) for item in inner] for inner in data.values()]
-    if len(data) < 2 or len(set(map(len, lists))) > 1 or not lists[0] or request.format == "adjlist":
+    if len(data) < 2 or len(set(map(len, lists))) > 1 or not lists[0] or reading.format == "adjlist":
         return False
     square = len(lists[0]) == len(data) and any(len(set(inner)) < len(inner) for inner in lists)
     return square or not set(map(str, data)) & {item for inner in lists for item in inner}
 
 
-def _from_frame(names: Any, index: Any, values: list[Any], request: Request) -> nx.Graph:
+def _from_frame(names: Any, index: Any, values: list[Any], reading: Reading) -> nx.Graph:
     """As pandas would have saved it as CSV. The positions in `columns` do not count the index."""
-    request.header = True
+    reading.header = True
     table = [names, *(_hashable(list(row)) for row in values)]
-    if not request.columns:
+    if not reading.columns:
         table = [[start, *row] for start, row in zip(["", *index], table, strict=True)]
-    return from_rows(from_values(table), ",", request)
+    return from_rows(from_values(table), ",", reading)

@@ -1,0 +1,50 @@
+"""What stands between the cells of a text file, and the rows that it makes."""
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from torchgossip.files import headers, spelling
+
+USUAL = ",\t;| "
+HINT = re.compile(r'"?sep=(.?)"?\s*')  # Excel's first line
+
+
+def by_names(lines: list[str], wanted: Sequence[str]) -> str:
+    """The one that brings out the wanted names, and then rows of one length."""
+    if lines and (hint := HINT.fullmatch(lines[0])) and hint[1]:
+        return hint[1]
+
+    def merit(separator: str) -> tuple[bool, bool, float]:
+        rows, _ = split(lines, separator, headers.HEADER_ROWS + 50)
+        widths = Counter(len(row) for row in rows if any(row))
+        width, count = widths.most_common(1)[0] if widths else (0, 0)
+        header = headers.named_row(rows, wanted)
+        fits = header is not None and (len(rows[header]) > 1 or len(wanted) == 1) and abs(len(rows[header]) - width) < 2
+        return fits and (width > 1 or separator == ";"), separator != " " and width > 1, count / (widths.total() or 1)
+
+    return max(USUAL, key=merit)
+
+
+def by_votes(lines: list[str], ragged: bool) -> str:
+    """The one that most lines hold. With `ragged`, lines may well hold one cell, and so no separator."""
+    unquoted = [re.sub(r'"[^"]*"', "x", line).strip() for line in lines]
+    voters = [line for line in unquoted if re.search(r"[\s;,|]", line)]
+    votes = {mark: sum(mark in line for line in voters) for mark in "\t;,|"}
+    return next((mark for mark, vote in votes.items() if vote and (ragged or 2 * vote >= len(voters))), " ")
+
+
+def split(lines: list[str], separator: str, most: int | None = None) -> tuple[list[list[str]], list[int]]:
+    """The first rows, and the line on which each ends."""
+    source = (line.replace("\t", " ").strip() for line in lines) if separator == " " else lines
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+    rows, ends = [], []
+    try:
+        for row in itertools.islice(reader, most):
+            rows.append([spelling.text(cell) for cell in row])
+            ends.append(reader.line_num)
+    except csv.Error:  # a very long cell, which pandas can take
+        pass
+    return rows, ends

@@ -1,0 +1,5 @@
+"""The formats of graph files."""
+
+from torchgossip.topologies.readers._file import file
+
+__all__ = ["file"]
