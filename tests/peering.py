@@ -1,4 +1,4 @@
-"""Peers in threads, and a second implementation of the protocol, from docs/reference/protocol.md, that can misbehave."""
+"""Peers in threads, and a second implementation of the protocol, from the page on the protocol, that can misbehave."""
 
 import hashlib
 import struct

@@ -12,7 +12,9 @@ import torch
 from torchgossip.cli import main
 
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["torch._dynamo", "torchgossip.cli._train", "torchgossip.runs._tensorboard"])
+CONTEXT.set_forkserver_preload(
+    ["torch._dynamo", "torchgossip.cli", "torchgossip.jobs.train", "torchgossip.runs._tensorboard"]
+)
 PATIENCE = 120  # seconds
 
 

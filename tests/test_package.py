@@ -1,8 +1,10 @@
 import ast
+import re
 import shutil
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import networkx as nx
@@ -53,6 +55,17 @@ def test_there_is_no_import_cycle():
             parts.add_edge(source, target)
     assert modules.number_of_edges() > 100
     assert list(nx.simple_cycles(modules)) == list(nx.simple_cycles(parts)) == []
+
+
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(path.read_text()) for path in (ROOT / "torchgossip").rglob("*.py")]
+    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []
+
+
+def test_only_the_command_line_needs_hydra_and_a_terminal():
+    needs = [p for p in (ROOT / "torchgossip").rglob("*.py") if re.search(r"(import|from) (hydra|rich)", p.read_text())]
+    assert {path.parent.name for path in needs} == {"cli"}
 
 
 def private_uses(root):

@@ -12,8 +12,8 @@ import torch.distributed as dist
 from folders import summary
 
 import torchgossip as tg
-from torchgossip.cli import _errors, _process
 from torchgossip.distributed.ranks import Ranks
+from torchgossip.jobs import errors, process
 from torchgossip.runs import storage
 
 SETTINGS = {"device": "auto", "threads": None, "timeout": 5}
@@ -66,7 +66,7 @@ def test_a_group_with_a_cpu_backend_needs_no_other(backend):
 @pytest.mark.parametrize("error", NO_MEMORY)
 def test_running_out_of_memory_is_no_lost_rank(backend, capsys, error):
     backend.gather_object.side_effect = error
-    with pytest.raises(_errors.ReportedError), _errors.reported(with_traceback=False):
+    with pytest.raises(errors.ReportedError), errors.reported(with_traceback=False):
         Ranks(mock.Mock()).collect(1)
     message = capsys.readouterr().err
     assert message.startswith("Error: Out of memory") and "batch_size" in message
@@ -90,7 +90,7 @@ def test_a_failed_exchange_names_its_cause(backend, said, raised, meant):
 
 
 def test_gpu_ranks_also_meet_on_the_cpu_and_wait_in_the_open(gpus):
-    with _process.joined(SETTINGS) as ranks:
+    with process.joined(SETTINGS) as ranks:
         assert ranks.device == torch.device("cuda:1")
     assert gpus.call_args.args == ("cpu:gloo,cuda:nccl",)
     assert os.environ["TORCH_NCCL_BLOCKING_WAIT"] == "1"
@@ -99,14 +99,14 @@ def test_gpu_ranks_also_meet_on_the_cpu_and_wait_in_the_open(gpus):
 @pytest.mark.parametrize("rank", ["0", "2"])
 def test_more_ranks_than_gpus_are_refused_on_every_rank(gpus, rank):
     os.environ.update(LOCAL_WORLD_SIZE="3", LOCAL_RANK=rank)
-    with pytest.raises(ValueError, match=r"3 ranks and has 2 GPUs.*--nproc-per-node 2"), _process.joined(SETTINGS):
+    with pytest.raises(ValueError, match=r"3 ranks and has 2 GPUs.*--nproc-per-node 2"), process.joined(SETTINGS):
         pass
     gpus.assert_not_called()
 
 
 def test_ranks_that_never_meet(gpus):
     gpus.side_effect = dist.DistStoreError("Timed out after 6 seconds waiting for clients. 1/2 clients joined.")
-    with pytest.raises(tg.RankLostError, match=r"timeout=5 seconds.*1/2 clients"), _process.joined(SETTINGS):
+    with pytest.raises(tg.RankLostError, match=r"timeout=5 seconds.*1/2 clients"), process.joined(SETTINGS):
         pass
 
 

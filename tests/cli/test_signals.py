@@ -8,7 +8,7 @@ import pytest
 from folders import summary
 
 import torchgossip as tg
-from torchgossip.cli import _signals
+from torchgossip.jobs import signals
 
 LINE = "average attack=none rule._target_=test_signals.Signalled rounds=6 checkpoint_every=0"
 SENT = {}
@@ -34,7 +34,7 @@ def submitit():
             sys.exit(144)
 
     handler.__module__ = "submitit.core.job_environment"
-    with _signals.handling([signal.SIGTERM, signal.SIGUSR2], handler):
+    with signals.handling([signal.SIGTERM, signal.SIGUSR2], handler):
         yield seen
         assert signal.getsignal(signal.SIGUSR2) is handler
 

@@ -9,7 +9,8 @@ import torch
 from processes import Process, succeed
 
 import torchgossip as tg
-from torchgossip.cli import _plugins, main
+from torchgossip.cli import main
+from torchgossip.jobs import plugins
 from torchgossip.support.importing import uncollected
 
 
@@ -36,15 +37,15 @@ def test_the_collector_is_left_as_it_was(was_on):
 
 
 def test_a_loss_is_called_directly_with_its_settings():
-    loss = _plugins.function("loss", {"_target_": "torch.nn.functional.l1_loss", "reduction": "sum"})
+    loss = plugins.function("loss", {"_target_": "torch.nn.functional.l1_loss", "reduction": "sum"})
     assert (type(loss), loss.func) == (partial, torch.nn.functional.l1_loss)
     assert loss(torch.ones(3), torch.zeros(3)) == 3
 
 
 def test_a_built_in_target_gets_copies_and_nested_targets_made():
     settings = {"_target_": "torch.optim.Adam", "betas": [0.5, 0.6]}
-    betas = _plugins.factory("optimizer", settings).keywords["betas"]
+    betas = plugins.factory("optimizer", settings).keywords["betas"]
     assert betas == settings["betas"] and betas is not settings["betas"]
     nested = {"_target_": "torchgossip.Gossip", "rule": {"_target_": "torchgossip.rules.Krum"}}
-    gossip = _plugins.make("gossip", nested, tg.Network(tg.topologies.complete(4)))
+    gossip = plugins.make("gossip", nested, tg.Network(tg.topologies.complete(4)))
     assert isinstance(gossip.rule, tg.rules.Krum)

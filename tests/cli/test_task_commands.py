@@ -91,7 +91,7 @@ def test_class_weights_as_a_list(cli, loss):
 
 def test_a_stored_model_with_an_output_for_the_ignored_label_resumes(cli):
     labels, options = np.where(X[:, 2] > 1, 9, THREE), "loss._target_=torch.nn.CrossEntropyLoss +loss.ignore_index=9"
-    with mock.patch("torchgossip.training.sizing.Sizes._count", 10):  # as the first release counted
+    with mock.patch("torchgossip.training.task.model_sizes.Sizes._count", 10):  # as the first release counted
         assert trained(cli, labels, options).shape[1] == 10
     assert trained(cli, labels, f"{options} rounds=3").shape[1] == 10
     assert summary()["round"] == 3

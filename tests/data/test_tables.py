@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import torchgossip as tg
-from torchgossip.cli import _data
+from torchgossip.jobs.data import Data
 from torchgossip.support import memory
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -253,7 +253,7 @@ def test_a_file_is_read_once_but_warns_each_time(here):
 
     def data(seed):
         with warnings.catch_warnings(record=True, action="always") as raised:
-            made = _data.Data(config | {"seed": seed}, tg.Network(tg.topologies.ring(3)))
+            made = Data(config | {"seed": seed}, range(3))
         assert ["looks like an id" in str(warning.message) for warning in raised] == [True]
         return made
 

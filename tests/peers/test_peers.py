@@ -15,8 +15,8 @@ from samples import RULES, assert_close, classification, make_rule
 from torch import nn
 
 import torchgossip as tg
-from torchgossip.peers import _neighbourhood
-from torchgossip.peers._mixing import Mixer
+from torchgossip.gossip.kernels import star
+from torchgossip.gossip.node import NodeGossip
 from torchgossip.peers.roster import Roster
 
 LOCAL = [name for name in RULES if make_rule(name).local]
@@ -84,7 +84,7 @@ def mixed(roster, x, rule, weights, arrived):
     for row, name in enumerate(roster.sites):
         others = [roster.row(site.name) for site in roster.neighbours(name)]
         places = [place for place, other in enumerate(others) if arrived(row, other)]
-        mixer = Mixer(roster.network(weights), row, rule, "auto", 0)
+        mixer = NodeGossip(roster.network(weights), row, rule, "auto", 0)
         vectors = x[[row, *others]]
         result = mixer.mix(vectors, places, 0, None).result
         assert vectors[0].allclose(x[row], 0, 0, equal_nan=True)  # it is still being served
@@ -96,7 +96,7 @@ def mixed(roster, x, rule, weights, arrived):
 @pytest.mark.parametrize("name", [name for name in LOCAL if name != "UBAR"])
 @pytest.mark.parametrize("case", ["metropolis", "lost links", "nan", "huge", "ties"])
 def test_hard_rounds_equal_the_simulator_s(roster, monkeypatch, name, case):
-    monkeypatch.setattr(_neighbourhood, "_BLOCK", 1)  # three blocks
+    monkeypatch.setattr(star, "_BLOCK", 1)  # three blocks
     x, weights = torch.randn(5, 2500).double() / 50 + 1, "metropolis" if case in ("metropolis", "nan") else "unit"
     if case in ("nan", "huge"):
         x, x[1, -1] = x.float(), math.nan if case == "nan" else 3e38

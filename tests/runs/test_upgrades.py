@@ -132,3 +132,22 @@ def test_another_inner_rule_drops_the_defaults_of_the_first():
     given = wrapped("Krum", iterations=30, assumed_byzantine=2)["rule"]
     kept = _config._without_leftovers("rule", given, given, option, {"rule.rule._target_"})
     assert kept == wrapped("Krum", assumed_byzantine=2)["rule"]
+
+
+@pytest.mark.parametrize("flags", ["hydra.run.dir=run", "-m hydra.sweep.dir=run"])
+def test_a_key_that_was_added_with_a_plus_may_become_one_of_ours(cli, flags):
+    Path("pushing.py").write_text(
+        "import torchgossip as tg\n"
+        "class Push(tg.attacks.ALIE):\n"
+        "    def __init__(self, around, later):\n"
+        "        super().__init__(around=around)\n"
+    )
+    Path("mine/attack").mkdir(parents=True)
+    line = f"average rounds=1 attack=newer attack._target_=pushing.Push +attack.around=self +attack.later=2 {flags}"
+    for keys in ("", "around: mean\nlater: 1\n"):  # an option before and after it gains those keys
+        Path("mine/attack/newer.yaml").write_text(f"_target_: torchgossip.attacks.ALIE\n{keys}")
+        out = cli(line, "--config-dir", "mine").out
+    (stored,) = Path("run").rglob("config.yaml")
+    assert yaml.safe_load(stored.read_text())["attack"] == {"_target_": "pushing.Push", "around": "self", "later": 2}
+    assert "Already finished" in out
+    cli("average rounds=1 attack._target_=pushing.Push +attack.around=self +attack.later=2")

@@ -13,7 +13,7 @@ from samples import assert_close, classification, small_gossip
 from torch import nn, optim
 
 import torchgossip as tg
-from torchgossip.training._vmap import ELEMENTWISE
+from torchgossip.training.steps.vmap import ELEMENTWISE
 
 DATA = classification()
 SHARDS = tg.partitions.iid(DATA, 4)

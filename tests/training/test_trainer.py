@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import Dataset, TensorDataset
 
 import torchgossip as tg
-from torchgossip.training import _sampling
+from torchgossip.training import sampler as sampling
 
 DATA = classification()
 SHARDS = tg.partitions.iid(DATA, 4)
@@ -88,7 +88,7 @@ def test_tiny_shards_train_in_shuffled_epochs():
 
 def test_the_way_of_shuffling_does_not_change_the_batches(monkeypatch):
     def batches(long_epoch):
-        monkeypatch.setattr(_sampling, "_LONG_EPOCH", long_epoch)
+        monkeypatch.setattr(sampling, "_LONG_EPOCH", long_epoch)
         trainer = make(shards=[classification(size) for size in (1, 40, 300)], batch_size=32)
         return torch.stack([trainer.batch_indices(step) for step in range(0, 400, 7)])
 

@@ -10,13 +10,14 @@ from torch.utils.data import Dataset
 
 from torchgossip.attacks import Attack, Backdoor
 from torchgossip.auditing import page, threats
-from torchgossip.auditing.plan import ISOLATED, ORACLE, Plan, Trial
-from torchgossip.auditing.verdict import AuditResult, judge
+from torchgossip.auditing.driver import Audit
+from torchgossip.auditing.plan import ISOLATED, ORACLE, Trial
+from torchgossip.auditing.verdict import AuditResult
 from torchgossip.gossip import Gossip
 from torchgossip.network import Network
 from torchgossip.rules import Isolated, Oracle, Rule, VectorRule
 from torchgossip.support import checks
-from torchgossip.training import Trainer, has_classes
+from torchgossip.training import Trainer
 
 AnyRule = Rule | VectorRule
 
@@ -57,17 +58,15 @@ def audit(
         gossip = Gossip(network, rule, attack, step_size, seed, link_loss=link_loss)
         return Trainer(model, shards, gossip, seed=seed, **training)
 
-    with_classes = has_classes(trainer(baselines[ISOLATED], attack, seed).task)
-    named, skipped = threats.usable(_named(rules), network, link_loss, chosen=rules is not None)
-    all_seeds = range(seed, seed + checks.count("seeds", seeds, 1))
-    plan = Plan(list(named), threats.threats(with_classes, attack is not None), all_seeds)
-    while pending := plan.pending():
-        trial: Trial = pending[0]
+    def run(trial: Trial) -> dict[str, Any]:
         made = attack if trial.threat == threats.OWN else trial.threat.make()
-        plan.summaries[trial] = _summary(trainer((named | baselines)[trial.rule], made, trial.seed), rounds, test)
-        if progress is not None:
-            progress(len(plan.summaries), plan.size)
-    result = judge(plan, skipped)
+        return _summary(trainer((driver.rules | baselines)[trial.rule], made, trial.seed), rounds, test)
+
+    all_seeds = range(seed, seed + checks.count("seeds", seeds, 1))
+    driver = Audit(
+        trainer(baselines[ISOLATED], attack, seed), _named(rules), rules is not None, all_seeds, attack is not None
+    )
+    result = driver.run(run, lambda done: progress and progress(done, driver.plan.size))
     if folder is not None:
         facts = {"Network": repr(network), "Model": type(model).__name__, "Rounds": f"{rounds:,}"}
         page.write(Path(folder).expanduser(), result, facts)

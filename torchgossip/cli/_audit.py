@@ -1,136 +1,141 @@
-"""torchgossip audit."""
+"""torchgossip audit: what it was asked for, and the overrides of `train` for each of its runs."""
 
-import hashlib
-import inspect
+import argparse
 import json
 import shlex
-import signal
-import sys
-import time
-from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from torchgossip.auditing import page, threats
-from torchgossip.auditing.plan import ISOLATED, Plan, Trial
-from torchgossip.auditing.verdict import judge
-from torchgossip.cli import _audit_request, _config, _errors, _plugins, _pool, _process
-from torchgossip.cli._audit_request import Request
-from torchgossip.cli._config import Config
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from torchgossip.auditing import page
+from torchgossip.auditing.plan import Trial
+from torchgossip.auditing.threats import OWN, SHORTLIST, Threat
+from torchgossip.cli import _config, _main, _sweeps
 from torchgossip.cli._display import Display
-from torchgossip.cli._train import TrainJob
-from torchgossip.rules import Rule, VectorRule
-from torchgossip.runs import run_folder, storage
-from torchgossip.training import has_classes
+from torchgossip.jobs import audit, pool, process
+from torchgossip.runs import configs
+from torchgossip.runs.configs import Config
+from torchgossip.support import checks
 
-_SOURCE = ".source"
+_SETTINGS = """Trains with each rule under a fixed set of adaptive attacks, and reports the worst case found.
+
+It takes every setting of train (torchgossip train --help). An attack that you choose joins the set. Its own:
+
+  audit.rules    options or classes, such as 'audit.rules=[gcr,krum,my_rule.SoftTrimming]'. By default the
+                 rule that you choose with rule=…, or else a shortlist
+  audit.seeds    each rule's worst attack is repeated on this many seeds (3)
+  audit.jobs     runs at a time (one per core, or 1 on a GPU)
+  hydra.run.dir  its folder. By default the same command finds the same folder, and goes on"""
 
 
 def run(arguments: list[str]) -> None:
-    if _process.is_sharded():
+    if process.is_sharded():
         raise ValueError("An audit shares its runs out over the cores itself. Launch it without torchrun.")
-    request, display = _audit_request.read(arguments), Display(brief=False)
-    config = request.config(ISOLATED, threats.OWN if request.attack else threats.NONE)
-    with _process.joined(config) as ranks:
-        job = TrainJob(config, ranks)  # so that a mistake shows once, and before any run
-    rules = {name: _made(request, name) for name in request.rules}
-    rules, skipped = threats.usable(rules, job.network, job.gossip.link_loss, request.chosen)
-    seeds = range(config["seed"], config["seed"] + request.seeds)
-    plan = Plan(list(rules), threats.threats(has_classes(job._trainer.task), bool(request.attack)), seeds)
-    jobs = request.jobs or (_pool.cores() if ranks.device.type == "cpu" else 1)
-    if config["threads"] is None:  # they affect rounding, and so the figure that the overrides repeat
-        request = replace(request, shared=[*request.shared, f"threads={max(1, _pool.cores() // jobs)}"])
-    facts = {key: value for key, value in job.facts().items() if key not in ("Rule", "Attack")}
-    facts |= {"Rules": ", ".join(rules), "Attacks": ", ".join(map(str, plan.threats))}
-    del job
-
-    display.say("torchgossip audit", "bold")
-    display.table(facts | {"Runs": f"{plan.size}, {jobs} at a time, in {request.folder}"})
-    _prepare_folder(request, rules, display)
-    with display.counting("Run", plan.size) as show, closing(_pool.Pool(jobs)) as pool:
-        _Launcher(request, plan, _lighter_logs(config), pool, jobs).run(show)
-    result = judge(plan, skipped, request.overrides)
-    page.write(request.folder, result, facts)
-    display.say(f"\n{result}\n")
-    board = f"{_process.program('tensorboard')} --logdir {shlex.quote(str(request.folder))}"
+    request, display = _read(arguments), Display()
+    display.say(f"\n{audit.run(request, display)}\n")
+    board = f"{process.program('tensorboard')} --logdir {shlex.quote(str(request.folder))}"
     display.table({"Page": str(request.folder / page.PAGE), "Curves": board})
 
 
-def _made(request: Request, name: str) -> Rule | VectorRule:
-    rule = _plugins.make("rule", request.config(name, threats.NONE)["rule"])
-    if not isinstance(rule, Rule | VectorRule):
-        raise TypeError(f"{name} is not a rule. Derive it from tg.rules.Rule or tg.rules.VectorRule.")
-    return rule
+class AuditCommand:
+    """`shared` are the overrides of every run, `rules` each rule's by its name as typed, and `attack` the user's."""
+
+    def __init__(
+        self, shared: list[str], rules: dict[str, list[str]], chosen: bool, attack: list[str], own: Config, folder: Path
+    ) -> None:
+        self.rules, self.chosen, self.attack, self.folder, self._shared = rules, chosen, attack, folder, shared
+        config, defaults = _main.compose("train", shared), _config._packaged("train")
+        self.seeds = range(config["seed"], config["seed"] + own["seeds"])
+        self.jobs: int = own["jobs"] or (pool.cores() if process.device_of(config["device"]).type == "cpu" else 1)
+        if config["threads"] is None:  # they affect rounding, and so the figure that the overrides repeat
+            self._shared = [*shared, f"threads={max(1, pool.cores() // self.jobs)}"]
+        # Only the last round is judged, so `train`'s own defaults give way to fewer scores.
+        lighter = {"eval_every": max(1, -(-config["rounds"] // 4)), "log_every": max(1, config["rounds"] // 30)}
+        self._lighter = {key: value for key, value in lighter.items() if config[key] == defaults[key]}
+
+    def overrides(self, trial: Trial) -> list[str]:
+        given = self._line(trial.rule, trial.threat)
+        return [*(override for override in given if not override.startswith("seed=")), f"seed={trial.seed}"]
+
+    def config(self, trial: Trial) -> Config:
+        """As `train` would compose it."""
+        config = _main.compose("train", self.overrides(trial))
+        for group, option in {"rule": trial.rule, "attack": trial.threat.name}.items():
+            if _config._packaged(f"{group}/{option}").get("_target_", found := config[group]["_target_"]) != found:
+                raise ValueError(
+                    f"The experiment sets {group}._target_, which would replace each {group} of the audit. "
+                    "Give it on the command line instead."
+                )
+        return config | self._lighter
+
+    def _line(self, rule: str, threat: Threat) -> list[str]:
+        attack = [f"attack={threat.name}", *(f"attack.{k}={str(v).lower()}" for k, v in threat.settings.items())]
+        own = self.rules.get(rule, [f"rule={rule}"])  # or a baseline's
+        return [*self._shared, *own, *(self.attack if threat == OWN else attack)]
+
+    def rule_folder(self, rule: str) -> Path:
+        return self.folder / _sweeps.folder_name(rule)
 
 
-def _lighter_logs(config: Config) -> list[str]:
-    """Only the last round is judged, so `train`'s own defaults give way to fewer scores."""
-    defaults = _config._packaged("train")
-    lighter = {"eval_every": max(1, -(-config["rounds"] // 4)), "log_every": max(1, config["rounds"] // 30)}
-    return [f"{key}={value}" for key, value in lighter.items() if config[key] == defaults[key]]
+def _read(arguments: list[str]) -> AuditCommand:
+    parser = argparse.ArgumentParser(
+        "torchgossip audit", description=_SETTINGS, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("overrides", nargs="*", metavar="key=value")
+    parser.add_argument(
+        "--config-dir", "-cd", type=Path, metavar="DIR", help="holds options and experiments of your own"
+    )
+    options = parser.parse_intermixed_args(arguments)
+    parts: dict[str, dict[str, Any]] = {"audit": {}, "rule": {}, "attack": {}, "hydra": {}, "": {}}
+    for override in OverridesParser.create().parse_overrides(options.overrides):
+        if override.is_sweep_override():
+            raise ValueError(
+                f"An audit is of one setting, so {override.input_line} cannot be a sweep. "
+                "List rules as 'audit.rules=[gcr,krum]', and run an audit for each other value."
+            )
+        key = override.key_or_group
+        parts.get(key.partition(".")[0], parts[""])[key] = override
+    own = _own_settings({key: override.value() for key, override in parts["audit"].items()})
+    shared = [override.input_line for override in parts[""].values()]
+    if options.config_dir is not None:
+        shared.append(f"hydra.searchpath=[{json.dumps(f'file://{options.config_dir.absolute()}', ensure_ascii=False)}]")
+    attack = [override.input_line for override in parts["attack"].values()]
+    folder = _folder(parts["hydra"], [o for o in options.overrides if not o.startswith("audit.")])
+    rules = _rules(own["rules"], parts["rule"])
+    chosen = bool(own["rules"] or parts["rule"].keys() & {"rule", "rule._target_"})
+    return AuditCommand(shared, rules, chosen, attack, own, folder)
 
 
-def _prepare_folder(request: Request, rules: dict[str, Rule | VectorRule], display: Display) -> None:
-    """Refuse a folder whose summary is another's, and set aside the runs of a rule whose code has changed."""
-    summary = request.folder / storage.SUMMARY
-    if summary.exists() and not (request.folder / page.PAGE).exists():
-        raise ValueError(f"{summary} is not an audit's, and would be lost. Choose another hydra.run.dir.")
-    for name, rule in rules.items():
-        folder, source = request.rule_folder(name), _source_digest(rule)
-        if (folder / _SOURCE).exists() and (folder / _SOURCE).read_text() != source:
-            aside = Path(f"{request.folder.resolve()}-outdated", f"{folder.name}-{time.time_ns()}")
-            aside.parent.mkdir(exist_ok=True)
-            folder.rename(aside)
-            display.say(f"The code of {name} has changed, so it is audited afresh. Its old runs are in {aside}.")
-        folder.mkdir(parents=True, exist_ok=True)
-        storage.write_text(folder / _SOURCE, source)
-    summary.unlink(missing_ok=True)
+def _own_settings(given: dict[str, Any]) -> dict[str, Any]:
+    defaults = configs.flatten(_config._packaged("audit"))
+    for key in given.keys() - defaults.keys():
+        raise ValueError(f"There is no setting '{key}'.{checks.suggestion(key, defaults)} --help lists the settings.")
+    own = {key.removeprefix("audit."): value for key, value in (defaults | given).items()}
+    checks.count("audit.seeds", own["seeds"], 1)
+    if own["jobs"] is not None:
+        checks.count("audit.jobs", own["jobs"], 1)
+    own["rules"] = [own["rules"]] if isinstance(own["rules"], str) else own["rules"] or []
+    if not isinstance(own["rules"], list) or not all(isinstance(name, str) for name in own["rules"]):
+        raise ValueError("audit.rules must be a list of names, such as 'audit.rules=[gcr,my_rule.SoftTrimming]'.")
+    return own
 
 
-def _source_digest(rule: object) -> str:
-    """Of the files outside this package that define the rule, or a rule within it."""
-    kinds = [kind for part in (rule, *vars(rule).values()) for kind in type(part).__mro__]
-    modules = {inspect.getmodule(kind) for kind in kinds if issubclass(kind, Rule | VectorRule)}
-    own = [module for module in modules if module and module.__name__.partition(".")[0] != "torchgossip"]
-    files = sorted(filter(None, (getattr(module, "__file__", None) for module in own)))
-    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()
+def _rules(names: list[str], overrides: dict[str, Any]) -> dict[str, list[str]]:
+    """Settings of `rule` belong to the rule that is chosen with them. Without one, they are for all."""
+    lines = [override.input_line for override in overrides.values()]
+    choice = overrides.get("rule._target_") or overrides.get("rule")
+    for_all = lines if choice is None else [line for line in lines if "rule.assumed_byzantine=" in line]
+    rules = {
+        name: [f"rule._target_={name}" if "." in name else f"rule={name}", *for_all]
+        for name in names or (SHORTLIST if choice is None else ())
+    }
+    return rules if choice is None else rules | {str(choice.value()): lines}
 
 
-class _Launcher:
-    """Keeps the pool busy until the plan is done. Each run is `train` in a folder of its own, so it resumes."""
-
-    def __init__(self, request: Request, plan: Plan, extra: list[str], pool: _pool.Pool, jobs: int) -> None:
-        self._request, self._plan, self._extra, self._pool, self._jobs = request, plan, extra, pool, jobs
-        self._running: dict[Future[_pool.Outcome], Trial] = {}
-        self._said: set[str] = set()
-
-    def run(self, show: Callable[[int], None]) -> None:
-        while pending := self._plan.pending():
-            waiting = [trial for trial in pending if trial not in self._running.values()]
-            for trial in waiting[: self._jobs - len(self._running)]:
-                folder = json.dumps(str(self._request.run_folder(trial)), ensure_ascii=False)
-                line = ["train", *self._request.overrides(trial), *self._extra, f"hydra.run.dir={folder}"]
-                self._running[self._pool.submit(line)] = trial
-            for future in wait(self._running, return_when=FIRST_COMPLETED).done:
-                self._note(self._running.pop(future), future)
-            show(len(self._plan.summaries))
-
-    def _note(self, trial: Trial, future: "Future[_pool.Outcome]") -> None:
-        try:
-            code, errors = future.result()
-        except BrokenExecutor:
-            raise OSError(
-                "A worker process ended. If it ran out of memory, lower audit.jobs. The same command goes on from here."
-            ) from None
-        if code > 128:
-            raise KeyboardInterrupt if code == 128 + signal.SIGINT else SystemExit(code)
-        if code:
-            print(f"{errors.strip()}\nIt ended the run of {trial.rule} under {trial.threat}.", file=sys.stderr)
-            raise _errors.ReportedError
-        for line in errors.splitlines():
-            if line not in self._said:  # each run would repeat a warning
-                print(line, file=sys.stderr)
-                self._said.add(line)
-        self._plan.summaries[trial] = run_folder.read_summary(self._request.run_folder(trial)) or {}
+def _folder(hydra: dict[str, Any], overrides: list[str]) -> Path:
+    for key in hydra.keys() - {"hydra.run.dir", "hydra.sweep.dir"}:
+        raise ValueError(f"An audit launches its own runs, so it does not take {key}. Use audit.jobs or hydra.run.dir.")
+    if hydra:
+        return Path(str(next(iter(hydra.values())).value())).expanduser()
+    return Path("multirun", _sweeps.naming("audit", overrides)[0].partition("=")[2])

@@ -1,10 +1,13 @@
-"""Composing the configs of a sweep's runs quickly.
+"""Where we compose configs otherwise than Hydra does: `+key=value` always works, and sweeps are quick.
 
 Hydra reads and merges some thirty files for each run, twice over, which takes longer than a short run does.
 Most runs differ only in values and in built-in options, so they can be copies of one composition.
 """
 
 import copy
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +17,22 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, OverrideType
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
+
+
+@contextmanager
+def adding_freely() -> Iterator[None]:
+    """Hydra refuses to add a key that exists. So every new key of ours would break the commands that had added it."""
+    apply = ConfigLoaderImpl._apply_overrides_to_config
+
+    def forced(overrides: list[Override], config: DictConfig) -> None:
+        apply([dataclasses.replace(o, type=OverrideType.FORCE_ADD) if o.is_add() else o for o in overrides], config)
+
+    loader: Any = ConfigLoaderImpl
+    loader._apply_overrides_to_config = staticmethod(forced)
+    try:
+        yield
+    finally:
+        loader._apply_overrides_to_config = staticmethod(apply)
 
 
 class SweepLoader(ConfigLoaderImpl):
@@ -26,6 +45,7 @@ class SweepLoader(ConfigLoaderImpl):
         self._swappable: set[str] = set()
         self._options: dict[str, Any] = {}
 
+    @adding_freely()  # in a launcher's worker too
     def load_sweep_config(self, master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
         overrides = [_parsed(line) for line in sweep_overrides]
         choices = [override for override in overrides if self._is_choice(override)]

@@ -11,11 +11,10 @@ from hydra.conf import HydraConf
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchgossip.cli import _plugins
+from torchgossip.jobs import plugins
 from torchgossip.runs import configs
+from torchgossip.runs.configs import Config
 from torchgossip.support import checks
-
-Config = dict[str, Any]
 
 _OPTIMIZER_NUMBERS = ("lr", "momentum", "dampening", "weight_decay", "eps")
 _COUNTS = {
@@ -54,7 +53,7 @@ def _without_leftovers(group: str, settings: Config, raw: Any, option: Config, n
         return settings
     if settings["_target_"] != option["_target_"]:
         inherited = {k for k, v in option.items() if configs.same(raw.get(k), v) and f"{group}.{k}" not in named}
-        unwanted = inherited - _plugins.required(group, settings["_target_"])
+        unwanted = inherited - plugins.required(group, settings["_target_"])
         settings = {key: value for key, value in settings.items() if key not in unwanted}
     wrapped = [key for key in settings if configs.is_option(settings[key]) and configs.is_option(option.get(key))]
     return settings | {k: _without_leftovers(f"{group}.{k}", settings[k], raw[k], option[k], named) for k in wrapped}

@@ -2,7 +2,6 @@
 
 import math
 import shlex
-import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -12,7 +11,9 @@ from typing import Any
 from rich import progress
 from rich.console import Console
 
-from torchgossip.cli import _process
+from torchgossip.cli import _workers
+from torchgossip.jobs import process
+from torchgossip.jobs.watching import Watcher
 from torchgossip.runs import storage
 
 _LOG_SECONDS = 30  # between progress lines where there is no terminal
@@ -29,12 +30,6 @@ _HEADLINES = {
 }
 
 
-def warning(message: Warning | str, *place: Any, **more: Any) -> None:
-    """In place of `warnings.showwarning`."""
-    if _process.rank() == 0:
-        print(f"Warning: {message}", file=sys.stderr, flush=True)
-
-
 def headline(scores: Mapping[str, Any], most: int | None = None) -> str:
     found = [(name, scores.get(key)) for key, name in _HEADLINES.items()]
     own = [key for key in scores if key.startswith("test_") and key.endswith("_mean") and key not in _HEADLINES]
@@ -42,12 +37,12 @@ def headline(scores: Mapping[str, Any], most: int | None = None) -> str:
     return ", ".join([f"{name} {v:.4g}" for name, v in found if v is not None and not math.isnan(v)][:most])
 
 
-class Display:
+class Display(Watcher):
     """Only rank 0 speaks. In a sweep (`brief`), a run gets one line."""
 
-    def __init__(self, brief: bool) -> None:
-        self.brief = brief
-        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=_process.rank() > 0)
+    def __init__(self, brief: bool = False) -> None:
+        super().__init__(brief)
+        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=process.rank() > 0)
 
     def say(self, text: str, style: str | None = None) -> None:
         if not (encoding := self._console.encoding).startswith("utf"):
@@ -67,7 +62,6 @@ class Display:
 
     @contextmanager
     def progress(self, start: int, rounds: int) -> Iterator[Callable[[int, Mapping[str, Any]], None]]:
-        """Yields a function to call with the round and the latest scores."""
         live = self._console.is_terminal and not self.brief and not self._console.quiet
         columns = (
             progress.BarColumn(),
@@ -96,7 +90,6 @@ class Display:
 
     @contextmanager
     def counting(self, noun: str, total: int) -> Iterator[Callable[[int], None]]:
-        """Yields a function to call with how many are done. It shows that, and the time left."""
         bar = progress.Progress(progress.BarColumn(), "{task.description}", console=self._console, transient=True)
         task, times = bar.add_task(f"{noun} 0/{total}", total=total), [(time.monotonic(), 0)]
         said = times[0][0]
@@ -115,15 +108,18 @@ class Display:
         with bar if self._console.is_terminal else nullcontext():
             yield update
 
+    def is_cancelled(self) -> bool:
+        return _workers.is_cancelled()
+
     def closing(self, summary: Mapping[str, Any], folder: Path, earlier: bool = False) -> None:
-        status, where = summary["status"], _process.shown(folder)
+        status, where = summary["status"], process.shown(folder)
         opening = f"Already {status}" if earlier else status.capitalize()
         detail = "some parameters are no longer finite" if status == "diverged" else headline(summary)
         self.say(f"{opening} at round {summary['round']}{': ' * bool(detail)}{detail}.", "bold")
         if self.brief:
             return
-        board = shlex.quote(_process.shown(folder / storage.TENSORBOARD))
-        facts = {"Results": where, "Curves": f"{_process.program('tensorboard')} --logdir {board}"}
+        board = shlex.quote(process.shown(folder / storage.TENSORBOARD))
+        facts = {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {board}"}
         if status == "interrupted":
             facts["Resume"] = f"the same command with hydra.run.dir={shlex.quote(where)}"
         self.table(facts)

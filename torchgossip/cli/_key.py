@@ -19,7 +19,7 @@ def run(arguments: list[str]) -> None:
         raise ValueError(f"{public} is the certificate of another key. Remove it, or use another --folder.")
     certificate = keys.make_key(secret)
     public.write_text(certificate.pem, encoding="ascii")
-    Display(brief=False).table(
+    Display().table(
         {
             "Key": f"{secret}, which never leaves this site",
             "Certificate": f"{public}, for whoever puts the roster together",

@@ -3,9 +3,8 @@
 import os
 import re
 import sys
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial, update_wrapper
 from importlib import resources
 from pathlib import Path
@@ -18,7 +17,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchgossip import __version__
-from torchgossip.cli import _config, _display, _errors, _peer_config, _plugins, _process, _sweeps, _workers
+from torchgossip.cli import _composing, _config, _display, _errors, _peer_config, _sweeps, _workers
+from torchgossip.jobs import errors, process
 from torchgossip.support import checks
 
 _COMMANDS = {
@@ -32,6 +32,7 @@ _COMMANDS = {
     "roster": "put the sites together: torchgossip roster SITES.csv",
     "peer": "run one node of a roster, with the settings of train",
 }
+_PRINTED = ("inspect", "trial")  # they have a module here, which prints their result. The others are plain jobs
 _USAGE = "\n".join(
     ["usage: torchgossip <command> [key=value ...] [--multirun]", ""]
     + [f"  {name:<9}{text}" for name, text in _COMMANDS.items()]
@@ -39,6 +40,7 @@ _USAGE = "\n".join(
 )
 # Hydra 1.3 has to be asked for what is the only behaviour from 1.4 on.
 _BEHAVIOUR: dict[str, Any] = {"version_base": "1.3"} if hydra.__version__.startswith("1.3.") else {}
+_allowing: Any = getattr(hydra.utils, "execution_whitelist", nullcontext)  # from 1.4 on, it must be told our callback
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -49,33 +51,26 @@ def main(arguments: list[str] | None = None) -> None:
         return
     traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
-        with _short_messages(traceback):
+        with errors.reported(traceback), _errors.reworded(), _composing.adding_freely():
             if checks.choice("The command", command, tuple(_COMMANDS)) in ("audit", "report", "key", "roster"):
-                _process.load(f"torchgossip.cli._{command}").run(rest)
+                process.load(f"torchgossip.cli._{command}").run(rest)
             else:
                 _launch(command, rest, traceback)
-    except _errors.ReportedError:
+    except errors.ReportedError:
         raise SystemExit(1) from None
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         raise SystemExit(130) from None
 
 
-@contextmanager
-def _short_messages(traceback: bool) -> Iterator[None]:
-    with _errors.reported(traceback), warnings.catch_warnings():
-        warnings.showwarning = _display.warning
-        yield
-
-
 def _launch(command: str, arguments: list[str], traceback: bool) -> None:
     arguments = ["json=true" if argument == "--json" else argument for argument in arguments]
     overrides = [a for a in arguments if not a.startswith("-") and ("=" in a or a.startswith("~"))]
     flags = [argument for argument in arguments if argument not in overrides]
-    if _process.rank() > 0:  # each rank would make a folder of its own, and only rank 0 writes
+    if process.rank() > 0:  # each rank would make a folder of its own, and only rank 0 writes
         overrides.append("hydra.run.dir=.")
     job = update_wrapper(partial(_job, command, traceback), _job)
-    with _plugins.allowing("torchgossip.*"), _sweeps.CLEAN_UP:
+    with _allowing(["torchgossip.*"]), _sweeps.CLEAN_UP:
         _run_hydra(command, job, [*_sweeps.naming(command, overrides), *_config.modes(overrides), *overrides], flags)
 
 
@@ -120,17 +115,17 @@ def _job(command: str, traceback: bool, composed: DictConfig) -> None:
     in_sweep = context.mode == RunMode.MULTIRUN
     supervised = _workers.supervised(Path(context.runtime.cwd, context.sweep.dir)) if in_sweep else nullcontext()
     try:
-        with _short_messages(traceback), supervised:
+        with errors.reported(traceback), _errors.reworded(), supervised:
             config = (_peer_config if command in _peer_config.OWN_KEYS else _config).plain(command, composed, context)
             # Imported late, so that each command loads only what it needs.
-            module = _process.load(f"torchgossip.cli._{command}")
+            module = process.load(f"torchgossip.{'cli._' if command in _PRINTED else 'jobs.'}{command}")
             if "optimizer" in config:
-                _process.load("torch._dynamo")  # any optimizer of PyTorch's would, and more slowly
+                process.load("torch._dynamo")  # any optimizer of PyTorch's would, and more slowly
             module.run(config, folder, _display.Display(brief=in_sweep))
-    except _errors.ReportedError:
+    except errors.ReportedError:
         if in_sweep:
             raise  # Hydra runs the other jobs, and then names this one
         raise SystemExit(1) from None
     finally:
-        if _process.rank() == 0 and folder != Path.cwd() and folder.is_dir() and not any(folder.iterdir()):
+        if process.rank() == 0 and folder != Path.cwd() and folder.is_dir() and not any(folder.iterdir()):
             folder.rmdir()  # Hydra made it for a launch that wrote nothing

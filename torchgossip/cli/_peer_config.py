@@ -6,8 +6,9 @@ from typing import Any
 from hydra.conf import HydraConf
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from torchgossip.cli import _config, _process
-from torchgossip.cli._config import Config
+from torchgossip.cli import _config
+from torchgossip.jobs import process
+from torchgossip.runs.configs import Config
 
 OWN_KEYS = {
     "peer": ("roster", "name", "key", "deadline", "grace", "shard", "encoder"),
@@ -20,7 +21,7 @@ _SIMULATED = {
 
 
 def plain(command: str, composed: DictConfig, context: HydraConf) -> Config:
-    if _process.is_sharded():
+    if process.is_sharded():
         raise ValueError(f"torchgossip {command} cannot run inside torchrun. Start it on its own.")
     typed = dict(override.lstrip("+").partition("=")[::2] for override in context.overrides.task)
     for key in typed:

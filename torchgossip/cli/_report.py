@@ -22,7 +22,7 @@ def run(arguments: list[str]) -> None:
     groups = comparisons(results, options.metric, options.higher_is_better)
     sweep_page.write(folder, results, groups)
 
-    display, varying = Display(brief=False), sweep_page.varying_settings(results)
+    display, varying = Display(), sweep_page.varying_settings(results)
     for group in groups:
         better = "higher" if group.measure.higher_is_better else "lower"
         heading = f"{group.measure.title} under each rule's worst attack ({better} is better)"

@@ -22,7 +22,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--encoding", help="of FILE and the graph, if that is not UTF-8")
     parser.add_argument("--force", action="store_true", help="replace a roster that differs")
     options = parser.parse_args(arguments)
-    path, display = options.file.expanduser(), Display(brief=False)
+    path, display = options.file.expanduser(), Display()
     if path.suffix.lower() == ".toml" or path.is_dir():
         _show(Roster.read(path), display)
         return

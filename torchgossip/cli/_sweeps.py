@@ -13,8 +13,9 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf import __version__ as omegaconf_version
 
-from torchgossip.cli import _process, _workers
+from torchgossip.cli import _workers
 from torchgossip.cli._composing import SweepLoader
+from torchgossip.jobs import process
 from torchgossip.runs import configs
 
 CLEAN_UP = ExitStack()  # to be closed when a launch ends: Hydra tells a callback only of a sweep that succeeds
@@ -48,7 +49,7 @@ def _digest(text: str) -> str:
 
 class SweepCallback(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        if _process.is_sharded():  # Hydra would turn an ordinary exception into a warning
+        if process.is_sharded():  # Hydra would turn an ordinary exception into a warning
             raise SystemExit(
                 "Error: a sweep cannot run inside torchrun. Launch each run with torchrun, "
                 "or run the sweep without it and add hydra/launcher=joblib."
@@ -64,7 +65,7 @@ class SweepCallback(Callback):
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         if config.command != "inspect":
-            print(f"\nCompare the runs: {_process.program('torchgossip')} report {shlex.quote(config.hydra.sweep.dir)}")
+            print(f"\nCompare the runs: {process.program('torchgossip')} report {shlex.quote(config.hydra.sweep.dir)}")
 
 
 # At import, so that a launcher's worker processes have it too. OmegaConf 2.4 gave the function a new name.

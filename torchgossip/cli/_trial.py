@@ -1,115 +1,23 @@
 """torchgossip trial."""
 
-import math
 import shlex
-import statistics
-import tempfile
 from pathlib import Path
 from typing import Any
 
-import networkx as nx
-
-from torchgossip import Network, peers
-from torchgossip.cli import _display, _peer, _process, _runner, _trial_nodes
-from torchgossip.cli._config import Config
-from torchgossip.cli._display import Display
-from torchgossip.cli._job import make_network, name_of, span
-from torchgossip.cli._train import TrainJob
-from torchgossip.cli._trial_processes import Supervisor
-from torchgossip.peers import keys, require_local
-from torchgossip.peers.roster import name_of as node_name
-from torchgossip.runs import configs, run_folder, storage
-from torchgossip.support import checks, memory, rendering
-
-_PROCESS_BYTES = 2**28  # of its own; most of PyTorch is shared
+from torchgossip.cli._display import Display, headline
+from torchgossip.jobs import process, trial
+from torchgossip.runs.configs import Config
 
 
 def run(config: Config, folder: Path, display: Display) -> None:
-    """`topology` is the honest graph, and every Byzantine process is linked to all of it, as in the simulator."""
-    own, config = config["peer"], {key: value for key, value in config.items() if key != "peer"}
-    network = make_network(config)
-    names = [node_name(label) for label in network.nodes]
-    attackers = [f"byzantine-{k + 1}" for k in range(int(network.byzantine.max()))]
-    _check(config, own, names, attackers)
-    if (folder / storage.CONFIG).exists() or ((folder / storage.SUMMARY).exists() and not (folder / "nodes").is_dir()):
-        raise ValueError(f"{folder} holds something other than a trial. Choose another hydra.run.dir.")
-    if config["gossip"]["step_size"] == "auto":  # the simulator's, which the attackers' links do not lower
-        config = config | {"gossip": config["gossip"] | {"step_size": network.step_size()}}
-    folders = {name: keys.file_of(name, folder / "nodes", "") for name in names}
-    with run_folder.RunFolder(folder), tempfile.TemporaryDirectory(prefix="torchgossip-") as secrets:
-        roster = peers.create(_graph(network, len(attackers)), secrets, [*names, *attackers])
-        display.say("torchgossip trial", "bold")
-        display.table(_facts(config, network, len(attackers)))
-        counts = [*network.byzantine.tolist(), *[0] * len(attackers)]
-        plan = _trial_nodes.Plan(config, own, roster, counts, folders)
-        supervisor = Supervisor(plan, attackers, folder / "logs", display)
-        if own["simulate"]:
-            display.say("The simulator:")
-            _runner.run(TrainJob, config, folder / "simulator", Display(brief=True))
-        restarts = supervisor.run()
-        summary = _summary(folders, folder / "simulator" if own["simulate"] else None) | {"restarts": restarts}
-        storage.write_text(folder / storage.SUMMARY, rendering.json_text(summary))
-    _show(summary, folder, display)
-
-
-def _check(config: Config, own: Config, names: list[str], attackers: list[str]) -> None:
-    """Now, and not in ten processes at once."""
-    require_local(_peer.make_rule(config))
-    checks.positive("deadline", own["deadline"])
-    checks.count("away", own["away"])
-    checks.count("gossip.steps", config["gossip"]["steps"], 1)
-    checks.flag("simulate", own["simulate"])
-    if own["grace"] is not None:
-        checks.positive("grace", own["grace"])
-    if own["kill_at"] is not None and checks.count("kill_at", own["kill_at"], 1) >= config["rounds"]:
-        raise ValueError(f"kill_at is {own['kill_at']}, but the run ends at round {config['rounds']}. Lower it.")
-    if len(names) < 2:
-        raise ValueError("A trial needs at least two honest nodes. Raise topology.nodes.")
-    count = len(names) + len(attackers)
-    memory.require(count * _PROCESS_BYTES, f"A trial of {count:,} processes", "Use fewer nodes, or `train`.")
-
-
-def _graph(network: Network, attackers: int) -> nx.Graph:
-    """On rows: the honest nodes, and then the attackers."""
-    graph, nodes = nx.Graph(network.edges.tolist()), network.num_nodes
-    counts = network.byzantine.tolist()
-    graph.add_edges_from((row, nodes + k) for k in range(attackers) for row in range(nodes) if counts[row] > k)
-    return graph
-
-
-def _facts(config: Config, network: Network, attackers: int) -> dict[str, str]:
-    attack = "none" if config["attack"]["_target_"] is None else name_of(config["attack"])
-    return {
-        "Honest": f"{network.num_nodes:,} processes on loopback, linked as {name_of(config['topology'])}",
-        "Byzantine": f"{attackers:,} more, {span(network.byzantine)} at each node, with the attack {attack}",
-        "Rule": configs.name(config["rule"]),
-        "Training": f"{config['rounds']:,} rounds on {name_of(config['data'])}",
-    }
-
-
-def _summary(folders: dict[str, Path], simulator: Path | None) -> dict[str, Any]:
-    """A score's mean is None where a node lacks it."""
-    nodes = {name: run_folder.read_summary(path) or {} for name, path in folders.items()}
-    scores: dict[str, float | None] = {}
-    for key in (key for key in next(iter(nodes.values())) if key.endswith("_mean")):
-        values = [math.nan if node.get(key) is None else node[key] for node in nodes.values()]
-        scores[key] = statistics.fmean(values) if all(map(math.isfinite, values)) else None
-    accuracies = [node["accuracy_mean"] for node in nodes.values()] if scores.get("accuracy_mean") is not None else []
-    status = "finished" if all(node.get("status") == "finished" for node in nodes.values()) else "diverged"
-    found = {"status": status, "round": min(node["round"] for node in nodes.values())} | scores
-    found |= {"accuracy_min": min(accuracies, default=None), "nodes": nodes}
-    return found | {"simulator": simulator and run_folder.read_summary(simulator)}
-
-
-def _show(summary: dict[str, Any], folder: Path, display: Display) -> None:
     def line(scores: dict[str, Any]) -> str:
         shown = {key: value for key, value in scores.items() if key != "accuracy_mean_model"}
-        return f"{scores['status']} at round {scores['round']}: {_display.headline(shown) or 'no scores'}"
+        return f"{scores['status']} at round {scores['round']}: {headline(shown) or 'no scores'}"
 
-    where = _process.shown(folder)
+    summary, where = trial.run(config, folder, display), process.shown(folder)
     display.say("The trial is over.", "bold")
     display.table(
         {"Peers": line(summary)}
         | ({"Simulator": line(summary["simulator"])} if summary["simulator"] else {})
-        | {"Results": where, "Curves": f"{_process.program('tensorboard')} --logdir {shlex.quote(where)}"}
+        | {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {shlex.quote(where)}"}
     )

@@ -18,7 +18,7 @@ from typing import Any
 
 from filelock import FileLock
 
-from torchgossip.cli import _signals
+from torchgossip.jobs import signals
 
 _NOTE = "stop"
 _desk: Path | None = None  # during a worker's run: the folder that holds the note, and a lock for each worker
@@ -41,7 +41,7 @@ def supervising(sweep: Path) -> Iterator[None]:
         raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
     try:
-        with _signals.handling([signal.SIGINT, signal.SIGTERM], stop), _deaf_children():
+        with signals.handling([signal.SIGINT, signal.SIGTERM], stop), _deaf_children():
             yield
     finally:
         shutil.rmtree(desk, ignore_errors=True)

@@ -5,7 +5,6 @@ measure (one pass over X) ──► attack (scalars) ──► weigh (the rule; 
 
 from torchgossip.gossip._gossip import Gossip
 from torchgossip.gossip._gossip import check_vectors as check_vectors
-from torchgossip.gossip._gossip import resolve_step_size as resolve_step_size
 from torchgossip.gossip._phase import run_phase as run_phase
 from torchgossip.gossip.mixers import RoundStats
 

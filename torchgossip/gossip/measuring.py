@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from torchgossip.gossip.host import Host
-from torchgossip.gossip.kernels import Geometry, Kernel, Visitor
+from torchgossip.gossip.kernels import FARTHEST, Geometry, Kernel, Visitor, star
 from torchgossip.rules import Edges
-
-FARTHEST = 1e150  # beyond it, sums of squares can overflow float64, so it counts as infinitely far
 
 
 @dataclass(frozen=True)
@@ -70,6 +68,27 @@ class Measurement:
     def row_norms(self) -> Tensor:
         """`[n]`, `‖x_i‖`."""
         return lengths_of(self.x, self.host, self.x.dtype)
+
+
+@dataclass(frozen=True)
+class Star:
+    """What a real peer knows of a round, in place of a `Measurement`.
+
+    Attributes:
+        x: `[1 + edges, d]`, the node's vector and then what each edge carried, finite or not. Mixing uses those up.
+        gram: of `x − x[0]`, if the first pass found it.
+    """
+
+    x: Tensor
+    host: Host
+    gram: Tensor | None
+    edges: Edges
+    seed: int
+
+    @property
+    def row_norms(self) -> Tensor:
+        """`[n]`, of which the node's own is known."""
+        return star.length(self.x[0]).expand(self.edges.network.num_nodes)
 
 
 def measure(

@@ -1,8 +1,6 @@
 """Real peers: one process for each node, over gRPC with mutual TLS. They need the extra `peers`."""
 
 from torchgossip.peers._local import create
-from torchgossip.peers._mixing import has_count as has_count
-from torchgossip.peers._mixing import require_local as require_local
 from torchgossip.peers._peer import Peer
 from torchgossip.peers._stats import NeighbourStats, PeerStats
 

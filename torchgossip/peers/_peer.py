@@ -12,10 +12,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchgossip.gossip.mixers import Verdict
+from torchgossip.gossip.node import NodeGossip
 from torchgossip.peers import _extra
 from torchgossip.peers._exchange import Exchange, Patience
 from torchgossip.peers._link import Answer
-from torchgossip.peers._mixing import Mixer, Verdict
 from torchgossip.peers._parameters import Parameters
 from torchgossip.peers._stats import NeighbourStats, PeerStats
 from torchgossip.peers.roster import Roster, key_path, name_of
@@ -65,7 +66,7 @@ class Peer:
         _extra.require()
         self._parameters, self._roster = Parameters(model), Roster.read(roster)
         self.name, self.round = name_of(name), 0
-        self._mixer = Mixer(self._roster.network(weights), self._roster.row(self.name), rule, step_size, seed)
+        self._mixer = NodeGossip(self._roster.network(weights), self._roster.row(self.name), rule, step_size, seed)
         self._key = self._roster.key(self.name, key_path(roster, self.name, key))
         self._patience = Patience.of(deadline, grace, self._mixer.assumed)
         self._last = math.inf if rounds is None else checks.count("rounds", rounds, 1) - 1

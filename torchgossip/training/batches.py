@@ -13,7 +13,7 @@ from torch.utils.data import Dataset, default_collate
 
 from torchgossip.data.inspection import as_tensors, length, target_key
 from torchgossip.support import seeds
-from torchgossip.training._sampling import Sampler
+from torchgossip.training.sampler import Sampler
 
 EVALUATION_BLOCK = 512  # samples that share a seed, and that a user's own loss sees at once
 _GATHERED_BYTES = 2**23
@@ -120,16 +120,16 @@ def _as_tensor(values: list[Any]) -> Tensor:
 
 
 class Loader:
-    """The training batches of a block of nodes."""
+    """The training batches of a block of nodes, each with its shard."""
 
     def __init__(
         self, shards: Sequence[Dataset[Any]], nodes: range, batch_size: int, seed: int, reader: Reader
     ) -> None:
         self._nodes, self._seed, self._reader = nodes, seed, reader
-        self._shards = [shards[node] for node in nodes]
+        self._shards = list(shards)
         sizes = [length(shard, "A shard") for shard in self._shards]
         self.sampler = Sampler(nodes, sizes, batch_size, seed)
-        self._pool = None if reader.collate_fn else _pool(self._shards)
+        self._pool = None if reader.collate_fn else tensor_pool(self._shards)
         self._starts = torch.from_numpy(np.cumsum(sizes) - sizes)[:, None]
 
     def each(self, step: int) -> Iterator[Batch]:
@@ -151,7 +151,7 @@ class Loader:
         return self._reader.gather(tensors, rows[self._starts + self.sampler.indices(step)])
 
 
-def _pool(shards: list[Dataset[Any]]) -> tuple[Sequence[Tensor], Tensor] | None:
+def tensor_pool(shards: list[Dataset[Any]]) -> tuple[Sequence[Tensor], Tensor] | None:
     """Tensors that hold all the shards, and the rows of the shards end to end. None if there are none."""
     stored = [found for found in map(as_tensors, shards) if found is not None]
     if len(stored) < len(shards) or len({tuple((t.shape[1:], t.dtype, t.device) for t in ts) for ts, _ in stored}) > 1:

@@ -6,13 +6,23 @@ shift keeps the digits that matter near consensus, and keeps equal rows equal.
 
 from torch import Tensor
 
-from torchgossip.gossip.kernels._base import Geometry, Kernel, Push, Visitor
+from torchgossip.gossip.kernels._base import FARTHEST, Geometry, Kernel, Push, Visitor
 from torchgossip.gossip.kernels._blocks import block_elements, column_blocks, shifted_blocks
 from torchgossip.gossip.kernels._dense import DenseKernel
 from torchgossip.gossip.kernels._sparse import SparseKernel
 from torchgossip.network import Network
 
-__all__ = ["Geometry", "Kernel", "Push", "Visitor", "block_elements", "column_blocks", "make_kernel", "shifted_blocks"]
+__all__ = [
+    "FARTHEST",
+    "Geometry",
+    "Kernel",
+    "Push",
+    "Visitor",
+    "block_elements",
+    "column_blocks",
+    "make_kernel",
+    "shifted_blocks",
+]
 
 
 def make_kernel(name: str, network: Network, pairs: Tensor) -> Kernel:

@@ -13,6 +13,8 @@ from torchgossip.gossip.kernels._blocks import shifted_blocks
 from torchgossip.network import Network
 from torchgossip.support import memory
 
+FARTHEST = 1e150  # beyond it, sums of squares can overflow float64, so it counts as infinitely far
+
 # It is shown X, some of its columns, and those of x − x[0]. It returns those of a direction whose alignments it needs.
 Visitor = Callable[[Tensor, slice, Tensor], Tensor | None]
 

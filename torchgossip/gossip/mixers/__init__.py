@@ -1,6 +1,6 @@
 """Steps 3 and 4, weigh and mix, for each kind of rule: gains, inner products and vectors."""
 
-from torchgossip.gossip.mixers._base import Mixer, Probe, RoundStats
+from torchgossip.gossip.mixers._base import Mixer, Probe, RoundStats, Verdict
 from torchgossip.gossip.mixers._gains import GainMixer
 from torchgossip.gossip.mixers._gram import GramMixer
 from torchgossip.gossip.mixers._middle import MiddleMixer
@@ -8,7 +8,7 @@ from torchgossip.gossip.mixers._vectors import VectorMixer
 from torchgossip.network import Network
 from torchgossip.rules import Rule, VectorRule, keeps_the_middle, runs_on_inner_products
 
-__all__ = ["GainMixer", "GramMixer", "Mixer", "Probe", "RoundStats", "make_mixer"]
+__all__ = ["GainMixer", "GramMixer", "Mixer", "Probe", "RoundStats", "Verdict", "make_mixer"]
 
 
 def make_mixer(rule: Rule | VectorRule, network: Network) -> Mixer:

@@ -4,12 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchgossip.gossip.directions import Direction
-from torchgossip.gossip.measuring import Measurement
+from torchgossip.gossip.measuring import Measurement, Star
 from torchgossip.gossip.messages import Messages
 from torchgossip.network import Network
 from torchgossip.rules import Edges, Rule, VectorRule
@@ -75,6 +76,15 @@ class Aggregates(Weighing):
         out.copy_(self.values)
 
 
+class Verdict(NamedTuple):
+    """A peer's new vector, if it moves, and figures for each message. A gain is NaN where the rule does not tell."""
+
+    result: Tensor | None
+    distances: Tensor
+    gains: Tensor
+    threshold: float = math.nan
+
+
 class Mixer(ABC):
     """Applies one rule on one network.
 
@@ -88,6 +98,10 @@ class Mixer(ABC):
     @abstractmethod
     def weigh(self, seen: Measurement, messages: Messages) -> Weighing:
         """Ask the rule."""
+
+    @abstractmethod
+    def mix_one(self, seen: Star) -> Verdict:
+        """Weigh and mix at one real peer."""
 
     @abstractmethod
     def probes(self, direction: Direction, rough: bool = False) -> Iterator[tuple[Tensor, Probe]]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgossip.gossip.kernels import block_elements
-from torchgossip.gossip.measuring import Measurement
+from torchgossip.gossip.measuring import Measurement, Star
 from torchgossip.gossip.mixers._neighbourhoods import Batch
 from torchgossip.rules import Context
 
@@ -23,7 +23,7 @@ class Contexts:
         alike: all Byzantine neighbours of a node send the same.
     """
 
-    def __init__(self, seen: Measurement, batch: Batch, alike: bool = False) -> None:
+    def __init__(self, seen: Measurement | Star, batch: Batch, alike: bool = False) -> None:
         self._seen, self._batch, self._alike = seen, batch, alike
         self._honest_losses = torch.full((len(batch.senders), batch.honest), math.nan, dtype=torch.float64)
 

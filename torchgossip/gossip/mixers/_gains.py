@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchgossip.gossip.directions import Direction
-from torchgossip.gossip.measuring import Measurement
+from torchgossip.gossip.kernels import star
+from torchgossip.gossip.measuring import Measurement, Star
 from torchgossip.gossip.messages import Messages
-from torchgossip.gossip.mixers._base import Coefficients, Mixer, Probe, RoundStats, Weighing, mean_push
+from torchgossip.gossip.mixers._base import Coefficients, Mixer, Probe, RoundStats, Verdict, Weighing, mean_push
 from torchgossip.rules import Edges, Rule, checked_gains, trusts_non_finite
 
 
@@ -26,6 +27,11 @@ class GainMixer(Mixer):
             infected = edges.receiver[edges.honest & (edges.norms == math.inf) & (gains > 0)]
         stats = RoundStats(threshold, clipped, mean_push(seen, coefficients, edges))
         return Coefficients(seen, stats, coefficients, messages, infected)
+
+    def mix_one(self, seen: Star) -> Verdict:
+        edges, (gains, threshold) = seen.edges, checked_gains(self.rule, seen.edges)
+        result = star.move(seen.x, edges.step_size * edges.weights * gains, edges.norms)
+        return Verdict(result, edges.norms, gains, threshold)
 
     def honest_part(self, seen: Measurement, norms: Tensor) -> Weighing:
         """The round with the gains that messages of these norms `[n]` bring about, but without their push."""

@@ -13,7 +13,8 @@ from scipy import sparse
 from torch import Tensor
 
 from torchgossip.gossip.directions import Direction
-from torchgossip.gossip.measuring import Measurement
+from torchgossip.gossip.kernels import star
+from torchgossip.gossip.measuring import Measurement, Star
 from torchgossip.gossip.messages import Crafted, Explicit, Messages
 from torchgossip.gossip.mixers._base import Coefficients, Probe, RoundStats, Weighing, mean_push
 from torchgossip.gossip.mixers._contexts import Contexts
@@ -53,6 +54,13 @@ class GramMixer(VectorMixer):
                 coefficients.numpy()[batch.edges.numpy()] = shares[0, :, 1:]
         stats = RoundStats(byzantine_push=mean_push(seen, coefficients, edges))
         return Coefficients(seen, stats, coefficients, messages)
+
+    def _mix_batch(self, seen: Star, vectors: Tensor, batch: Batch) -> tuple[Tensor | None, Tensor]:
+        norms = seen.edges.norms[batch.edges[0]]
+        gram = star.gram(vectors, norms) if seen.gram is None else seen.gram
+        context = Contexts(seen, batch).make(lambda _, place: vectors[place]) if self.rule.needs_context else None
+        shares = checked_coefficients(self.rule, gram[None], batch.weights, batch.assumed, context)[0, 1:]
+        return star.move(vectors, shares, norms), (shares != 0).double()
 
     def probes(self, direction: Direction, rough: bool = False) -> Iterator[tuple[Tensor, Probe]]:
         seen, rule = direction.seen, self.rule.rough() if rough else self.rule

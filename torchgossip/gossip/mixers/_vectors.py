@@ -1,15 +1,16 @@
 """For a rule that is handed the vectors, a bounded batch at a time."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchgossip.gossip.directions import Direction
-from torchgossip.gossip.kernels import block_elements, column_blocks
-from torchgossip.gossip.measuring import Measurement
+from torchgossip.gossip.kernels import block_elements, column_blocks, star
+from torchgossip.gossip.measuring import Measurement, Star
 from torchgossip.gossip.messages import Messages
-from torchgossip.gossip.mixers._base import Aggregates, Mixer, Probe, RoundStats, Weighing
+from torchgossip.gossip.mixers._base import Aggregates, Mixer, Probe, RoundStats, Verdict, Weighing
 from torchgossip.gossip.mixers._contexts import Contexts
 from torchgossip.gossip.mixers._neighbourhoods import Batch, Neighbourhoods
 from torchgossip.network import Network
@@ -29,6 +30,19 @@ class VectorMixer(Mixer):
         for group in self._neighbourhoods.of(seen.edges_with(messages.norms(seen))):
             fill(seen, messages, group, result)
         return Aggregates(seen, RoundStats(), result)
+
+    def mix_one(self, seen: Star) -> Verdict:
+        result, gains = None, torch.zeros_like(seen.edges.norms)
+        for batch in self._neighbourhoods.of(seen.edges):
+            kept = batch.edges[0]
+            result, gains[kept] = self._mix_batch(seen, star.keep(seen.x, kept.tolist()), batch)
+        return Verdict(result, seen.edges.norms, gains)
+
+    def _mix_batch(self, seen: Star, vectors: Tensor, batch: Batch) -> tuple[Tensor | None, Tensor | float]:
+        """The peer's new vector, and the gains of the others."""
+        for block in star.blocks(vectors) if is_coordinatewise(self.rule) else [vectors]:
+            block[1] = self._aggregate(block[None].to(star.working(block.dtype)), batch, Contexts(seen, batch))[0]
+        return vectors[1], math.nan
 
     def _fill(self, seen: Measurement, messages: Messages, group: Batch, result: Tensor) -> None:
         for batch in _that_fit(seen, group, seen.host.width):

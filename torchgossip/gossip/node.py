@@ -1,0 +1,91 @@
+"""One node's part of a round, as a real peer runs it."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgossip import rules
+from torchgossip.distributed.ranks import Ranks
+from torchgossip.gossip._gossip import resolve_step_size
+from torchgossip.gossip.host import Host
+from torchgossip.gossip.kernels import star
+from torchgossip.gossip.measuring import Star
+from torchgossip.gossip.mixers import Verdict, make_mixer
+from torchgossip.network import Network
+from torchgossip.rules import Edges, Rule, VectorRule
+from torchgossip.support import checks
+
+Loss = Callable[[Tensor], float]  # the node's loss at a vector
+
+
+class NodeGossip:
+    """`assumed` is the node's `b`, `state` lasts one averaging problem, and `memory` the whole run."""
+
+    def __init__(self, network: Network, row: int, rule: Rule | VectorRule, step_size: float | str, seed: int) -> None:
+        require_local(rule)
+        _warn_of_no_count(rule)
+        self._network, self._row, self._seed = network, row, checks.count("seed", seed)
+        self._mixer, self._assumed = make_mixer(rule, network), rule.assumed_counts(network)
+        self.assumed = int(self._assumed[row])
+        rule.check(network, 0.0)
+        self._index = (network.receivers == row).nonzero().flatten()
+        self._weights = network.edge_weights.repeat(2)[self._index]
+        self.step_size = resolve_step_size(step_size, network, self._assumed)
+        self.state: dict[str, Any] = {}
+        self.memory: dict[str, Any] = {}
+
+    def mix(self, vectors: Tensor, arrived: Sequence[int], round: int, loss: Loss) -> Verdict:
+        """Row 0 of `vectors` is the node's. Of the neighbours', which are used up, those in `arrived` count."""
+        if not arrived:
+            return Verdict(None, torch.empty(0), torch.empty(0))
+        vectors = star.keep(vectors, arrived)
+        gram = star.ordinary_gram(vectors) if rules.runs_on_inner_products(self._mixer.rule) else None
+        norms = star.distances(vectors) if gram is None else gram.diagonal()[1:].sqrt()
+        host = Host(Ranks(), vectors.shape[1], None, lambda _, at: torch.tensor([*map(loss, at)], dtype=torch.float64))
+        return self._mixer.mix_one(Star(vectors, host, gram, self._edges(list(arrived), norms, round), self._seed))
+
+    def _edges(self, arrived: list[int], norms: Tensor, round: int) -> Edges:
+        return Edges(
+            norms=norms,
+            receiver=torch.full((len(arrived),), self._row),
+            weights=self._weights[arrived],
+            honest=torch.ones(len(arrived), dtype=torch.bool),
+            index=self._index[arrived],
+            assumed=self._assumed,
+            network=self._network,
+            step_size=self.step_size,
+            round=round,
+            state=self.state,
+            memory=self.memory,
+        )
+
+
+def require_local(rule: object) -> None:
+    """Refuse what a peer cannot run."""
+    if not isinstance(rule, Rule | VectorRule):
+        raise TypeError(
+            f"rule must be an instance of tg.rules.Rule or VectorRule, like LocalClipping(1), not {rule!r}."
+        )
+    if not rule.local:
+        raise ValueError(
+            f"{type(rule).__name__} cannot run on a real peer: {rule.why_not_local}. "
+            "Use a local rule, such as LocalClipping."
+        )
+
+
+def has_count(rule: Rule | VectorRule) -> bool:
+    """Whether it, or a rule that it wraps, was told how many Byzantine neighbours to assume."""
+    inner = getattr(rule, "rule", None)
+    return rule.assumed_byzantine is not None or (isinstance(inner, Rule | VectorRule) and has_count(inner))
+
+
+def _warn_of_no_count(rule: Rule | VectorRule) -> None:
+    if not has_count(rule) and type(rule) not in (rules.Plain, rules.Isolated):
+        warnings.warn(
+            f"A peer cannot know how many of its neighbours are Byzantine, so this {type(rule).__name__} assumes "
+            "none. Give it assumed_byzantine.",
+            stacklevel=5,
+        )

@@ -1,0 +1,97 @@
+"""An audit whose runs are jobs of `train`, each in a folder of its own, so that it resumes."""
+
+import hashlib
+import inspect
+import time
+from concurrent.futures import Future
+from contextlib import closing
+from pathlib import Path
+from typing import Protocol
+
+from torchgossip.auditing import page, threats
+from torchgossip.auditing.driver import Audit, Summary
+from torchgossip.auditing.plan import ISOLATED, Trial
+from torchgossip.auditing.verdict import AuditResult
+from torchgossip.jobs import plugins, process
+from torchgossip.jobs.pool import Pool
+from torchgossip.jobs.train import TrainJob
+from torchgossip.jobs.watching import Watcher
+from torchgossip.rules import Rule, VectorRule
+from torchgossip.runs import storage
+from torchgossip.runs.configs import Config
+
+_SOURCE = ".source"
+
+
+class Brief(Protocol):
+    """What is to be audited. `chosen` tells whether the user named the rules, and `attack` whether they bring one."""
+
+    rules: dict[str, list[str]]
+    chosen: bool
+    attack: list[str]
+    seeds: range
+    jobs: int
+    folder: Path
+
+    def config(self, trial: Trial) -> Config: ...
+
+    def overrides(self, trial: Trial) -> list[str]: ...
+
+    def rule_folder(self, rule: str) -> Path: ...
+
+
+def run(request: Brief, watcher: Watcher) -> AuditResult:
+    config = request.config(Trial(ISOLATED, threats.OWN if request.attack else threats.NONE, request.seeds[0]))
+    with process.joined(config) as ranks:
+        job = TrainJob(config, ranks)  # so that a mistake shows once, and before any run
+    rules = {name: _made(request, name) for name in request.rules}
+    audit = Audit(job.trainer, rules, request.chosen, request.seeds, bool(request.attack))
+    facts = {key: value for key, value in job.facts().items() if key not in ("Rule", "Attack")}
+    facts |= {"Rules": ", ".join(audit.rules), "Attacks": ", ".join(map(str, audit.plan.threats))}
+    del job
+
+    watcher.say("torchgossip audit", "bold")
+    watcher.table(facts | {"Runs": f"{audit.plan.size}, {request.jobs} at a time, in {request.folder}"})
+    _prepare_folder(request, audit.rules, watcher)
+    with watcher.counting("Run", audit.plan.size) as show, closing(Pool(request.jobs)) as pool:
+
+        def start(trial: Trial) -> "Future[Summary]":
+            folder = request.rule_folder(trial.rule) / f"{str(trial.threat).replace(' ', '_')},seed={trial.seed}"
+            return pool.submit(request.config(trial), folder, f"{trial.rule} under {trial.threat}")
+
+        result = audit.run(start, show, request.jobs, request.overrides)
+    page.write(request.folder, result, facts)
+    return result
+
+
+def _made(request: Brief, name: str) -> Rule | VectorRule:
+    rule = plugins.make("rule", request.config(Trial(name, threats.NONE, request.seeds[0]))["rule"])
+    if not isinstance(rule, Rule | VectorRule):
+        raise TypeError(f"{name} is not a rule. Derive it from tg.rules.Rule or tg.rules.VectorRule.")
+    return rule
+
+
+def _prepare_folder(request: Brief, rules: dict[str, Rule | VectorRule], watcher: Watcher) -> None:
+    """Refuse a folder whose summary is another's, and set aside the runs of a rule whose code has changed."""
+    summary = request.folder / storage.SUMMARY
+    if summary.exists() and not (request.folder / page.PAGE).exists():
+        raise ValueError(f"{summary} is not an audit's, and would be lost. Choose another hydra.run.dir.")
+    for name, rule in rules.items():
+        folder, source = request.rule_folder(name), _source_digest(rule)
+        if (folder / _SOURCE).exists() and (folder / _SOURCE).read_text() != source:
+            aside = Path(f"{request.folder.resolve()}-outdated", f"{folder.name}-{time.time_ns()}")
+            aside.parent.mkdir(exist_ok=True)
+            folder.rename(aside)
+            watcher.say(f"The code of {name} has changed, so it is audited afresh. Its old runs are in {aside}.")
+        folder.mkdir(parents=True, exist_ok=True)
+        storage.write_text(folder / _SOURCE, source)
+    summary.unlink(missing_ok=True)
+
+
+def _source_digest(rule: object) -> str:
+    """Of the files outside this package that define the rule, or a rule within it."""
+    kinds = [kind for part in (rule, *vars(rule).values()) for kind in type(part).__mro__]
+    modules = {inspect.getmodule(kind) for kind in kinds if issubclass(kind, Rule | VectorRule)}
+    own = [module for module in modules if module and module.__name__.partition(".")[0] != "torchgossip"]
+    files = sorted(filter(None, (getattr(module, "__file__", None) for module in own)))
+    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()

@@ -1,0 +1,145 @@
+"""The data and the model of a training run, sized to each other."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils.data import Subset
+
+from torchgossip.data import inspection
+from torchgossip.distributed.ranks import Ranks
+from torchgossip.jobs import plugins
+from torchgossip.jobs.data import Data
+from torchgossip.jobs.job import fingerprint, name_of
+from torchgossip.runs.configs import Config
+from torchgossip.support import checks, layout, seeds
+from torchgossip.training.scoring.scorer import Scorer
+from torchgossip.training.steps.arguments import require_memory
+from torchgossip.training.steps.local import LocalTraining, Settings
+from torchgossip.training.task.model_sizes import Sizes
+
+_AS_GIVEN = ("batch_size", "local_steps", "seed", "max_grad_norm", "executor", "precision", "compile")
+_OUTPUT_NAMES = ("outputs", "num_classes")
+
+
+class Learner:
+    """Makes the local training that a config describes. A dataset's labels are read at most once.
+
+    Args:
+        labels: of the nodes that get a shard.
+        first: the row of the first of them in the whole network.
+
+    Attributes:
+        fingerprints: of the shards and their classes.
+    """
+
+    def __init__(self, config: Config, labels: Sequence[Any], ranks: Ranks, first: int = 0) -> None:
+        self._config, self._ranks, self._settings = config, ranks, _settings(config)
+        self._nodes = range(first, first + len(labels))
+        with inspection.remembering(), seeds.seeded(seeds.derive(config["seed"], "dataset")):
+            self.data = Data(config, labels)
+            self._sizes = Sizes(self.data.train, self.data.test, self._settings.loss, self._settings.collate_fn)
+            self.local = self._sized() if self._asks_for_outputs() else self._local(None)
+            Scorer(self.local, {}).check(self.data.test)
+            self._sizes.check(self.local.recipe.task)
+            self.fingerprints = {"data": self._fingerprint()} | self.data.fingerprints()
+
+    def prepare_for(self, state: dict[str, Any]) -> None:
+        """Runs of the first release have outputs up to a label that the loss ignores, such as 255, and keep them."""
+        outputs = self._sizes.outputs_with_the_ignored_label() if self._asks_for_outputs() else None
+        stored = self._ranks.share(state["nodes"]["parameters"].shape[1] if self._ranks.rank == 0 else 0)
+        if outputs and stored > self.local.executor.x.shape[1]:
+            self.local = self._local(outputs)
+
+    def facts(self) -> dict[str, str]:
+        config, executor, ranks = self._config, self.local.executor, self._ranks
+        sharding = f", {ranks.size} ranks" * (ranks.size > 1)
+        options = ", bf16" * (config["precision"] == "bf16") + ", compiled" * config["compile"]
+        return self.data.facts() | {
+            "Model": f"{name_of(config['model'])}: {executor.x.shape[1]:,} parameters{_for(executor.recipe.task)}",
+            "Training": f"{config['rounds']:,} rounds of {name_of(config['optimizer'])}, batch size "
+            f"{config['batch_size']}, {executor.name} on {ranks.device}{options}{sharding}",
+        }
+
+    def _asks_for_outputs(self) -> bool:
+        settings = self._config["model"]
+        accepted = plugins.accepted("model", settings["_target_"]) if settings["_target_"] else set()
+        return any(name in accepted and settings.get(name) is None for name in _OUTPUT_NAMES)
+
+    def _sized(self) -> LocalTraining:
+        """With the first number of outputs that the labels and the loss accept."""
+        refusals = []
+        for outputs in self._sizes.outputs():
+            try:
+                local = self._local(outputs)
+            except ValueError as refusal:
+                refusals.append(refusal)
+                continue
+            if self._sizes.has_one_class_each and outputs > self._sizes.samples():
+                warnings.warn(
+                    f"The integer targets make {outputs:,} classes, more than there are samples. "
+                    "For a regression, set loss=mse.",
+                    stacklevel=1,
+                )
+            return local
+        raise refusals[-1 if self._sizes.knows_the_loss else 0]
+
+    def _local(self, outputs: int | None) -> LocalTraining:
+        model, classes = self._model(outputs), self._sizes.classes()
+        return LocalTraining(model, self.data.shards, self._nodes, self._settings, classes, self._ranks.group)
+
+    def _model(self, outputs: int | None) -> nn.Module:
+        settings, device = self._config["model"], self._ranks.device
+        known: dict[str, Any] = {"input_shape": self._sizes.input_shape}
+        if outputs is not None:
+            known |= dict.fromkeys(_OUTPUT_NAMES, lambda: outputs)
+        if str(settings["_target_"]).startswith("torchgossip.models."):
+            build = plugins.factory("model", settings, **known)
+            with torch.device("meta"):  # to refuse a huge one before it is allocated
+                outline = build()
+            nodes = len(self._ranks.own(len(self.data.shards)))
+            require_memory(sum(p.nbytes for p in layout.trainable(outline).values()), nodes, device)
+        with seeds.seeded(seeds.derive(self._config["seed"], "initialisation")):
+            model = plugins.make("model", settings, **known)
+        return model.to(device) if isinstance(model, nn.Module) else model
+
+    def _fingerprint(self) -> str:
+        rows = [torch.as_tensor(shard.indices) for shard in self.data.shards if isinstance(shard, Subset)]
+        sizes = torch.tensor([len(shard) for shard in self.data.shards])
+        is_listed = self._settings.collate_fn is None or inspection.listed_labels(self.data.train) is not None
+        labels = inspection.targets(self.data.train) if self._sizes.has_one_class_each and is_listed else None
+        return fingerprint(sizes, *rows, *([] if labels is None else [labels]))
+
+
+def _settings(config: Config) -> Settings:
+    return Settings(
+        optimizer=plugins.factory("optimizer", config["optimizer"]),
+        loss=_loss(config["loss"]),
+        collate_fn=config["collate_fn"] and plugins.function("collate_fn", config["collate_fn"]),
+        scheduler=config["schedule"]["_target_"] and plugins.factory("schedule", config["schedule"]),
+        **{key: config[key] for key in _AS_GIVEN},
+    )
+
+
+def _loss(settings: Config) -> Callable[..., Any]:
+    """PyTorch's modules take their weights as tensors only."""
+    is_torch = str(settings["_target_"]).startswith("torch.")
+    given = [key for key in ("weight", "pos_weight") if is_torch and not isinstance(settings.get(key), dict | None)]
+    tensors = {key: {"_target_": "torch.tensor", "_args_": [_numbers(key, settings[key])]} for key in given}
+    return plugins.function("loss", settings | tensors)
+
+
+def _numbers(key: str, values: Any) -> Any:
+    return [_numbers(key, v) for v in values] if isinstance(values, list) else checks.number(f"loss.{key}", values)
+
+
+def _for(task: Any) -> str:
+    """The task, for the banner."""
+    count = f"{len(task.classes):,} classes"
+    if isinstance(task.classes, tuple) and task.classes != (0, 1):
+        count += f" ({checks.some(task.classes, 4)})"
+    names = {"regression": "a regression", "multi_label": "several labels per sample", "binary": f"{count}, one output"}
+    names |= {"multi_class": count, "one_hot": f"{count}, one-hot", "per_token": f"{count} at each position"}
+    return f", for {names[task.kind]}" if task.kind in names else ""

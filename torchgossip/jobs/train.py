@@ -1,0 +1,70 @@
+"""Simulated training under attack."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from torchgossip.attacks import Backdoor
+from torchgossip.distributed.ranks import Ranks
+from torchgossip.jobs import runner
+from torchgossip.jobs.job import SimulatedJob
+from torchgossip.jobs.learner import Learner
+from torchgossip.jobs.scores import Scores
+from torchgossip.jobs.watching import Watcher
+from torchgossip.runs.configs import Config
+from torchgossip.runs.metric_log import Row
+from torchgossip.support import checks
+from torchgossip.training.trainer import RoundRecord, trainer_of
+
+
+def run(config: Config, folder: Path, watcher: Watcher) -> None:
+    runner.run(TrainJob, config, folder, watcher)
+
+
+class TrainJob(SimulatedJob):
+    def __init__(self, config: Config, ranks: Ranks) -> None:
+        super().__init__(config)
+        self._steps, self._batch_size = (
+            checks.count("gossip.steps", config["gossip"]["steps"]),
+            config["eval_batch_size"],
+        )
+        self.learner = Learner(config, self.network.nodes, ranks)
+        self.trainer, self._scores = (
+            trainer_of(self.learner.local, self.gossip, self._steps),
+            Scores(config, self.learner),
+        )
+        self.fingerprints |= self.learner.fingerprints
+        self.scores = self._scores.columns + ["backdoor_success"] * isinstance(self.gossip.attack, Backdoor)
+        self.columns = [field.name for field in dataclasses.fields(RoundRecord)] + self.scores
+
+    @property
+    def round(self) -> int:
+        return self.trainer.round
+
+    @property
+    def diverged(self) -> bool:
+        return self.trainer.diverged
+
+    def advance(self, measure: bool) -> Row:
+        if measure:
+            return vars(self.trainer.step())
+        self.trainer.fit(1)
+        return {}
+
+    def evaluate(self) -> Row:
+        row = self._scores.row()
+        if "backdoor_success" in self.scores:
+            success = self.trainer.backdoor_success(self.learner.data.test, self._batch_size)
+            row["backdoor_success"] = float(success.mean())
+        return row
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.trainer.state_dict() | self.learner.data.stored()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.learner.prepare_for(state)
+        self.trainer = trainer_of(self.learner.local, self.gossip, self._steps)
+        self.trainer.load_state_dict(state)
+
+    def facts(self) -> dict[str, str]:
+        return super().facts() | self.learner.facts()

@@ -1,0 +1,101 @@
+"""A network of real peers as local processes."""
+
+import math
+import statistics
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from torchgossip import Network, peers
+from torchgossip.gossip.node import require_local
+from torchgossip.jobs import peer, runner, trial_nodes
+from torchgossip.jobs.job import make_network, name_of, span
+from torchgossip.jobs.train import TrainJob
+from torchgossip.jobs.trial_processes import Supervisor
+from torchgossip.jobs.watching import Watcher
+from torchgossip.peers import keys
+from torchgossip.peers.roster import name_of as node_name
+from torchgossip.runs import configs, run_folder, storage
+from torchgossip.runs.configs import Config
+from torchgossip.support import checks, memory, rendering
+
+_PROCESS_BYTES = 2**28  # of its own; most of PyTorch is shared
+
+
+def run(config: Config, folder: Path, watcher: Watcher) -> dict[str, Any]:
+    """`topology` is the honest graph, and every Byzantine process is linked to all of it, as in the simulator."""
+    own, config = config["peer"], {key: value for key, value in config.items() if key != "peer"}
+    network = make_network(config)
+    names = [node_name(label) for label in network.nodes]
+    attackers = [f"byzantine-{k + 1}" for k in range(int(network.byzantine.max()))]
+    _check(config, own, names, attackers)
+    if (folder / storage.CONFIG).exists() or ((folder / storage.SUMMARY).exists() and not (folder / "nodes").is_dir()):
+        raise ValueError(f"{folder} holds something other than a trial. Choose another hydra.run.dir.")
+    if config["gossip"]["step_size"] == "auto":  # the simulator's, which the attackers' links do not lower
+        config = config | {"gossip": config["gossip"] | {"step_size": network.step_size()}}
+    folders = {name: keys.file_of(name, folder / "nodes", "") for name in names}
+    with run_folder.RunFolder(folder), tempfile.TemporaryDirectory(prefix="torchgossip-") as secrets:
+        roster = peers.create(_graph(network, len(attackers)), secrets, [*names, *attackers])
+        watcher.say("torchgossip trial", "bold")
+        watcher.table(_facts(config, network, len(attackers)))
+        counts = [*network.byzantine.tolist(), *[0] * len(attackers)]
+        cast = trial_nodes.Cast(config, own, roster, counts, folders, type(watcher))
+        supervisor = Supervisor(cast, attackers, folder / "logs", watcher)
+        if own["simulate"]:
+            watcher.say("The simulator:")
+            runner.run(TrainJob, config, folder / "simulator", type(watcher)(brief=True))
+        restarts = supervisor.run()
+        summary = _summary(folders, folder / "simulator" if own["simulate"] else None) | {"restarts": restarts}
+        storage.write_text(folder / storage.SUMMARY, rendering.json_text(summary))
+    return summary
+
+
+def _check(config: Config, own: Config, names: list[str], attackers: list[str]) -> None:
+    """Now, and not in ten processes at once."""
+    require_local(peer.make_rule(config))
+    checks.positive("deadline", own["deadline"])
+    checks.count("away", own["away"])
+    checks.count("gossip.steps", config["gossip"]["steps"], 1)
+    checks.flag("simulate", own["simulate"])
+    if own["grace"] is not None:
+        checks.positive("grace", own["grace"])
+    if own["kill_at"] is not None and checks.count("kill_at", own["kill_at"], 1) >= config["rounds"]:
+        raise ValueError(f"kill_at is {own['kill_at']}, but the run ends at round {config['rounds']}. Lower it.")
+    if len(names) < 2:
+        raise ValueError("A trial needs at least two honest nodes. Raise topology.nodes.")
+    count = len(names) + len(attackers)
+    memory.require(count * _PROCESS_BYTES, f"A trial of {count:,} processes", "Use fewer nodes, or `train`.")
+
+
+def _graph(network: Network, attackers: int) -> nx.Graph:
+    """On rows: the honest nodes, and then the attackers."""
+    graph, nodes = nx.Graph(network.edges.tolist()), network.num_nodes
+    counts = network.byzantine.tolist()
+    graph.add_edges_from((row, nodes + k) for k in range(attackers) for row in range(nodes) if counts[row] > k)
+    return graph
+
+
+def _facts(config: Config, network: Network, attackers: int) -> dict[str, str]:
+    attack = "none" if config["attack"]["_target_"] is None else name_of(config["attack"])
+    return {
+        "Honest": f"{network.num_nodes:,} processes on loopback, linked as {name_of(config['topology'])}",
+        "Byzantine": f"{attackers:,} more, {span(network.byzantine)} at each node, with the attack {attack}",
+        "Rule": configs.name(config["rule"]),
+        "Training": f"{config['rounds']:,} rounds on {name_of(config['data'])}",
+    }
+
+
+def _summary(folders: dict[str, Path], simulator: Path | None) -> dict[str, Any]:
+    """A score's mean is None where a node lacks it."""
+    nodes = {name: run_folder.read_summary(path) or {} for name, path in folders.items()}
+    scores: dict[str, float | None] = {}
+    for key in (key for key in next(iter(nodes.values())) if key.endswith("_mean")):
+        values = [math.nan if node.get(key) is None else node[key] for node in nodes.values()]
+        scores[key] = statistics.fmean(values) if all(map(math.isfinite, values)) else None
+    accuracies = [node["accuracy_mean"] for node in nodes.values()] if scores.get("accuracy_mean") is not None else []
+    status = "finished" if all(node.get("status") == "finished" for node in nodes.values()) else "diverged"
+    found = {"status": status, "round": min(node["round"] for node in nodes.values())} | scores
+    found |= {"accuracy_min": min(accuracies, default=None), "nodes": nodes}
+    return found | {"simulator": simulator and run_folder.read_summary(simulator)}

@@ -1,0 +1,69 @@
+"""The gossip phase of a training round."""
+
+import statistics
+from collections.abc import Iterable, Iterator
+from operator import itemgetter
+
+import torch
+from torch import Tensor
+from torch.optim import SGD
+from torch.utils._pytree import tree_map_only
+
+from torchgossip.attacks import Backdoor, check_target, is_columnwise
+from torchgossip.averaging import Errors, Spread
+from torchgossip.gossip import Gossip, run_phase
+from torchgossip.gossip.host import Host
+from torchgossip.training.batches import Batch
+from torchgossip.training.steps.local import LocalTraining
+from torchgossip.training.workbench import LocalSteps, RoundOfTraining, Workbench
+
+
+class GossipPhase:
+    def __init__(self, steps: int, local: LocalTraining) -> None:
+        self._steps, self._local, self._ranks, self._bench = steps, local, local.ranks, Workbench(local)
+        self._learning_rate = 0.0
+        self._sum_before: Tensor | None = None
+        self._rows_before: Tensor | None = None
+
+    def before_local_steps(self, gossip: Gossip) -> None:
+        """Note where the nodes start, if the attack can ask how they moved."""
+        attack, self._learning_rate = gossip.attack, self._local.learning_rate
+        parameters, optimizer = self._local.executor.x, self._local.executor.optimizers[0]
+        watched = attack is not None and not is_columnwise(attack)
+        self._sum_before = _sum(parameters) if watched else None
+        needs_lengths = attack is not None and attack.needs_training and not isinstance(optimizer, SGD)
+        self._rows_before = parameters.clone() if needs_lengths else None
+
+    def run(self, gossip: Gossip, round: int, measure: bool) -> tuple[dict[str, float], Errors]:
+        """Gossip in place. Returns the rule's mean statistics, and with `measure` the errors on this rank's columns."""
+        nodes, parameters, last_step = gossip.network.num_nodes, self._local.executor.x, self._local.steps_of(round)[-1]
+        training = RoundOfTraining(self._bench, self._local_steps(parameters, last_step), self._ranks, nodes)
+        rows = parameters.to(torch.promote_types(parameters.dtype, torch.float32))
+        x = self._ranks.to_columns(rows, nodes)
+        start = Spread.of(x) if measure else None
+        host = Host(self._ranks, rows.shape[1], training, training.node_losses)
+        stats = [vars(s) for s in run_phase(gossip, x, self._steps, host)]
+        errors = Errors() if start is None else Spread.of(x).errors_since(start)
+        self._ranks.to_rows(x, rows)
+        if rows is not parameters:
+            parameters.copy_(rows)
+        return {key: statistics.fmean(s[key] for s in stats) for key in stats[0]} if stats else {}, errors
+
+    def triggered(self, attack: Backdoor, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """The samples of the other classes than the target, with the trigger and the target label."""
+        training = RoundOfTraining(self._bench, LocalSteps(0, 0.0, None, None), self._ranks, 1)
+        check_target(attack, training)
+        for batch in map(self._bench.numbered, batches):
+            if (others := (batch[-1] != attack.target) & (batch[-1] >= 0)).any():
+                *inputs, labels = tree_map_only(Tensor, itemgetter(others), list(batch))
+                yield self._bench.for_the_loss([*attack.triggered(inputs, training), labels.fill_(attack.target)])
+
+    def _local_steps(self, parameters: Tensor, last: int) -> LocalSteps:
+        total = None if self._sum_before is None else _sum(parameters) - self._sum_before
+        lengths = None if self._rows_before is None else self._rows_before.sub_(parameters).norm(dim=1).sum()
+        self._sum_before = self._rows_before = None
+        return LocalSteps(last, self._learning_rate, total, lengths)
+
+
+def _sum(parameters: Tensor) -> Tensor:
+    return parameters.sum(0, dtype=torch.promote_types(parameters.dtype, torch.float32))

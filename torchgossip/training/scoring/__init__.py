@@ -1,0 +1,1 @@
+"""How good the nodes' models are on a dataset."""

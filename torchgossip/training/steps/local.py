@@ -1,0 +1,197 @@
+"""The nodes' models, batches and optimizers. The simulator and a real peer each add their own gossip."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import Dataset
+
+from torchgossip.data import inspection
+from torchgossip.distributed.ranks import Ranks
+from torchgossip.support import checks, layout, seeds
+from torchgossip.training.batches import Loader, Reader
+from torchgossip.training.forward import Forward
+from torchgossip.training.steps import arguments, optimizer_state, snapshots
+from torchgossip.training.steps.executor import MakeOptimizer, MakeScheduler, PerNode, Recipe
+from torchgossip.training.task.detector import Detector
+from torchgossip.training.task.loss_facts import Criterion, placed
+from torchgossip.training.task.shard_labels import ShardLabels
+
+
+@dataclass(frozen=True)
+class Settings:
+    """As a `Trainer` takes them."""
+
+    optimizer: MakeOptimizer
+    loss: Criterion
+    batch_size: int
+    local_steps: int
+    seed: int
+    scheduler: MakeScheduler | None
+    max_grad_norm: float | None
+    collate_fn: Callable[[list[Any]], Any] | None
+    executor: str
+    precision: str
+    compile: bool
+
+    def __post_init__(self) -> None:
+        if isinstance(self.loss, type):
+            raise TypeError(f"loss must be a function or an instance. Write {self.loss.__name__}().")
+        for name, least in (("local_steps", 1), ("batch_size", 1), ("seed", 0)):
+            object.__setattr__(self, name, checks.count(name, getattr(self, name), least))
+        checks.choice("executor", self.executor, ("auto", "vmap", "loop"))
+        if self.max_grad_norm is not None:
+            checks.positive("max_grad_norm", self.max_grad_norm)
+
+
+class LocalTraining:
+    """Trains a copy of the model on each shard.
+
+    Args:
+        nodes: the shards' rows in the whole network, from which their batches and dropout follow.
+
+    Attributes:
+        own: the places of the shards that this rank trains on, as the rows of `executor.x`.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        shards: Sequence[Dataset[Any]],
+        nodes: range,
+        settings: Settings,
+        classes: Sequence[Any] | None = None,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
+    ) -> None:
+        first = arguments.check_arguments(model, shards, len(nodes), settings.optimizer, settings.scheduler)
+        loss, half = placed(settings.loss, first.device, first.dtype), arguments.half_type(settings.precision, first)
+        classes, compiler = arguments.check_classes(classes), arguments.compiler(model, settings.compile)
+        self.shards, self.settings, self.ranks = list(shards), settings, Ranks(process_group, first.device)
+        if self.ranks.size > len(nodes):
+            raise ValueError(f"There are {self.ranks.size} ranks for {len(nodes)} nodes. Use fewer ranks.")
+        self.own = own = self.ranks.own(len(nodes))
+        rows, size, seed = nodes[own.start : own.stop], settings.batch_size, settings.seed
+        reader = Reader(first.device, first.dtype, settings.collate_fn)
+        forward = Forward(first.device.type, first.dtype, half)
+        with seeds.seeded(seed, first.device), inspection.remembering(), forward.taking_over_autocast() as forward:
+            raw = arguments.trial_batch(shards[0], size, reader, len(own))
+            template, forward = arguments.template(model, forward, batch := reader.prepare(raw), self.ranks)
+            detector = Detector(loss, batch, ShardLabels(shards, reader, size, raw[-1]), classes)
+            task, forward = detector.task(template, forward)
+            optimizing = settings.optimizer, settings.scheduler, settings.max_grad_norm
+            frequencies = detector.class_frequencies(task, own, first)
+            recipe = Recipe(template, forward, task, *optimizing, seed, frequencies, compiler)
+            self.reader = replace(reader, encode=task.encoding)
+            stackable = len(nodes) > 1 and arguments.are_stackable(shards, reader)
+            self.executor = arguments.make_executor(
+                recipe, self.reader.prepare(raw), settings.executor, stackable, rows
+            )
+        self.recipe = replace(recipe, forward=replace(forward, half=half))  # the caller's autocast may not last
+        self.loader = Loader(self.shards[own.start : own.stop], rows, size, seed, self.reader)
+
+    @property
+    def learning_rate(self) -> float:
+        """Of the coming round, in the first parameter group."""
+        return float(self.executor.optimizers[0].param_groups[0].get("lr") or 0)
+
+    def steps_of(self, round: int) -> range:
+        """The numbers of a round's local steps. The first round is 0."""
+        return range(round * self.settings.local_steps, (round + 1) * self.settings.local_steps)
+
+    def step(self, round: int) -> float:
+        """Take a round's steps, and return the sum of the nodes' mean losses. It seeds the global generators."""
+        with torch.enable_grad(), self.recipe.forward.taking_over_autocast() as forward:
+            losses = torch.stack([self.executor.step(self.loader, step, forward) for step in self.steps_of(round)])
+        for scheduler in self.executor.schedulers:
+            scheduler.step()
+        return float(losses.double().mean(0).sum())
+
+    def skip(self, rounds: int) -> None:
+        """Pass over rounds without training, so that the learning rate is that of the later one."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*lr_scheduler.step")  # PyTorch expects an optimizer step in between
+            for scheduler in self.executor.schedulers * rounds:
+                scheduler.step()
+
+    def latest_loss(self, model: nn.Module, round: int) -> Tensor:
+        """On the first node's last batch of a round. All calls see the same dropout, so that they can be compared."""
+        step = self.steps_of(round)[-1]
+        with seeds.seeded(step, self.executor.x.device):
+            *inputs, target = next(self.loader.each(step))
+            return self.recipe.task.loss(self.recipe.forward(model, inputs), target)
+
+    def node_model(self, node: int) -> nn.Module:
+        if checks.count("node", node) >= len(self.shards):
+            raise ValueError(f"There is no node {node}. Choose one from 0 to {len(self.shards) - 1}.")
+        own: Any = None
+        if node in self.own:
+            row = node - self.own.start
+            own = snapshots.snapshot((self.executor.x[row], self.executor.local_state(row)))
+        return self._model(*self.ranks.share(own, self.ranks.owner(node, len(self.shards))))
+
+    def mean_model(self) -> nn.Module:
+        states = [state for part in self.ranks.everyone(self.local_states()) for state in part]
+        mean = self.ranks.sum(layout.row_sum(self.executor.x)) / len(self.shards)
+        return self._model(mean, layout.mean_local_state(states))
+
+    def local_states(self) -> list[dict[str, Any]]:
+        return [snapshots.snapshot(self.executor.local_state(row)) for row in range(len(self.own))]
+
+    @torch.no_grad()
+    def _model(self, row: Tensor, local_state: dict[str, Any]) -> nn.Module:
+        model = layout.clone(self.recipe.model)
+        for name, value in layout.views(row, layout.layout_of(model)).items():
+            model.get_parameter(name).copy_(value)
+        layout.load_local_state(model, local_state)
+        return model
+
+    def state_dict(self) -> dict[str, Any]:
+        model = self.recipe.model
+        per_node, shared = self.executor.optimizer_state()
+        nodes: PerNode = {"parameters": self.executor.x, "local": self.local_states()}
+        return {
+            "executor": self.executor.name,
+            "classes": list(self.recipe.task.classes) if isinstance(self.recipe.task.classes, tuple) else None,
+            "layout": layout.layout_of(model),
+            "keys": list(model.state_dict()),
+            "frozen": snapshots.snapshot({name: p.data for name, p in layout.frozen(model).items()}),
+            "nodes": snapshots.gather(nodes, self.ranks),
+            "optimizer": {"nodes": snapshots.gather(per_node, self.ranks), "shared": snapshots.snapshot(shared)},
+        }
+
+    @torch.no_grad()
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        state = self.ranks.on_first(lambda: self._adapted(state)) or {}
+        first = self.ranks.rank == 0
+        shared = self.ranks.share(
+            {"frozen": state["frozen"], "optimizer": state["optimizer"]["shared"]} if first else {}
+        )
+        nodes: Any = snapshots.scatter(state["nodes"] if first else None, len(self.shards), self.ranks)
+        self.executor.x.copy_(nodes["parameters"])
+        for row, local in enumerate(nodes["local"]):
+            self.executor.load_local_state(row, layout.plain_names(local))
+        frozen = layout.plain_names(shared["frozen"])
+        for name, parameter in layout.frozen(self.recipe.model).items():
+            parameter.copy_(frozen[name])
+        per_node = snapshots.scatter(state["optimizer"]["nodes"] if first else None, len(self.shards), self.ranks)
+        self.executor.load_optimizer_state(per_node, snapshots.snapshot(shared["optimizer"]))
+
+    def _adapted(self, state: dict[str, Any]) -> dict[str, Any]:
+        """The state in this executor's form. It refuses one from another set-up."""
+        if layout.plain_names(state["layout"]) != layout.layout_of(self.recipe.model):
+            raise ValueError("The state was saved from a model with other parameters. Use the same model.")
+        if (nodes := len(state["nodes"]["parameters"])) != len(self.shards):
+            raise ValueError(f"The state has {nodes} nodes, and this trainer {len(self.shards)}. Use the same network.")
+        if (classes := state.get("classes")) and classes != list(self.recipe.task.classes):
+            raise ValueError(f"The state was saved with the classes {checks.some(classes)}. Use the same labels.")
+        if state["executor"] == self.executor.name:
+            return state
+        stored = state["optimizer"]
+        if self.executor.name == "vmap":
+            per_node, shared = optimizer_state.for_vmap(stored["nodes"])
+        else:
+            per_node, shared = optimizer_state.for_loop(stored["nodes"], stored["shared"], nodes)
+        return state | {"optimizer": {"nodes": per_node, "shared": shared}}

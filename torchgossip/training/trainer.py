@@ -1,0 +1,206 @@
+"""The training loop: local steps, then gossip."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.data import Dataset
+
+from torchgossip.attacks import Backdoor
+from torchgossip.averaging import Errors
+from torchgossip.gossip import Gossip
+from torchgossip.support import checks, seeds
+from torchgossip.training.phase import GossipPhase
+from torchgossip.training.scoring.scorer import Scorer
+from torchgossip.training.scoring.tally import Evaluation, Metrics
+from torchgossip.training.steps.executor import MakeOptimizer, MakeScheduler
+from torchgossip.training.steps.local import LocalTraining, Settings
+from torchgossip.training.steps.snapshots import snapshot
+from torchgossip.training.task.definition import Task
+from torchgossip.training.task.loss_facts import Criterion
+
+
+@dataclass(frozen=True)
+class RoundRecord:
+    """One round of training. With `x̄` the mean of the gossip phase's inputs:
+
+    Attributes:
+        round: how many rounds are done.
+        loss: the mean training loss over nodes and local steps.
+        learning_rate: that the round used, in the first parameter group.
+        contraction: `‖X_out − x̄‖² / ‖X_in − x̄‖²`, which is `bias + variance`.
+        distance: the root mean square distance from a node to the mean, after gossip.
+        threshold, clipped_fraction, byzantine_push: as in `RoundStats`, averaged over the phase.
+    """
+
+    round: int
+    loss: float
+    learning_rate: float
+    contraction: float = math.nan
+    bias: float = math.nan
+    variance: float = math.nan
+    distance: float = math.nan
+    threshold: float = math.nan
+    clipped_fraction: float = math.nan
+    byzantine_push: float = math.nan
+
+
+class Trainer:
+    """Each round, every node takes `local_steps` optimizer steps on its shard, and then all gossip.
+
+    Only trainable parameters are gossiped. Buffers and optimizer state stay with their node.
+
+    Args:
+        model: every node starts as a copy of it, on its device. It is not changed.
+        shards: one map-style dataset per node, with samples `(input, target)`, `(*inputs, target)` or dicts.
+        optimizer: makes an optimizer from a list of parameters.
+        loss: from an output and a target to a scalar.
+        seed: behind batches, random transforms and dropout.
+        gossip_steps: gossip rounds in each training round.
+        scheduler: makes a learning-rate scheduler from an optimizer. It steps once per round.
+        max_grad_norm: clips each node's gradient to this norm.
+        metrics: named functions of outputs and targets, for `evaluate`.
+        collate_fn: as in a `DataLoader`.
+        executor: `"vmap"`, `"loop"` or `"auto"`.
+        process_group: shard the nodes over its ranks. All must make the same calls with the same arguments,
+            but for `fit`'s callbacks.
+        classes: the label of each of the model's outputs. By default, they follow from the shards' labels.
+        precision: with `"bf16"`, local steps run the model under autocast. All else stays in float32.
+        compile: run the local steps through `torch.compile`, once for all nodes.
+
+    Attributes:
+        round: how many rounds are done.
+        diverged: whether some parameter has stopped being finite.
+        nodes: the nodes that this process holds: all of them, unless it is sharded.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        shards: Sequence[Dataset[Any]],
+        gossip: Gossip,
+        optimizer: MakeOptimizer = partial(torch.optim.SGD, lr=0.1),  # noqa: B008
+        loss: Criterion = F.cross_entropy,
+        batch_size: int = 32,
+        local_steps: int = 1,
+        seed: int = 0,
+        *,
+        gossip_steps: int = 1,
+        scheduler: MakeScheduler | None = None,
+        max_grad_norm: float | None = None,
+        metrics: Metrics | None = None,
+        collate_fn: Callable[[list[Any]], Any] | None = None,
+        executor: str = "auto",
+        process_group: "torch.distributed.ProcessGroup | None" = None,
+        classes: Sequence[Any] | None = None,
+        precision: str = "float32",
+        compile: bool = False,
+    ) -> None:
+        if not isinstance(gossip, Gossip):
+            raise TypeError(f"gossip must be a tg.Gossip, not a {type(gossip).__name__}.")
+        batching, running = (batch_size, local_steps, seed), (collate_fn, executor, precision, compile)
+        settings = Settings(optimizer, loss, *batching, scheduler, max_grad_norm, *running)
+        local = LocalTraining(model, shards, range(gossip.network.num_nodes), settings, classes, process_group)
+        self._compose(local, gossip, gossip_steps, metrics or {})
+
+    def _compose(self, local: LocalTraining, gossip: Gossip, gossip_steps: int, metrics: Metrics) -> None:
+        self.gossip, self.round, self.diverged, self.nodes = gossip, 0, False, local.own
+        self._local, self._ranks, self._scorer = local, local.ranks, Scorer(local, metrics)
+        self._phase = GossipPhase(checks.count("gossip_steps", gossip_steps), local)
+
+    @property
+    def parameters(self) -> Tensor:
+        """`[len(nodes), d]`, the trainable parameters in `model.parameters()` order. Training changes it in place."""
+        return self._local.executor.x
+
+    @property
+    def executor(self) -> str:
+        """`"vmap"` or `"loop"`."""
+        return self._local.executor.name
+
+    @property
+    def task(self) -> Task:
+        """What is being learnt: its `kind`, and the label of each of its `classes`."""
+        return self._local.recipe.task
+
+    def fit(self, rounds: int, callbacks: Iterable[Callable[["Trainer", RoundRecord], object]] = ()) -> None:
+        """Run that many more rounds, or until divergence. Each is followed by `callback(trainer, record)`."""
+        callbacks = list(callbacks)
+        measure = self._ranks.any(bool(callbacks))  # every rank has a part in the statistics
+        for _ in range(checks.count("rounds", rounds)):
+            if self.diverged:
+                break
+            record = self._round(measure)
+            for callback in callbacks:
+                callback(self, record)
+
+    def step(self) -> RoundRecord:
+        """Run one round."""
+        return self._round(measure=True)
+
+    def batch_indices(self, step: int) -> Tensor:
+        """`[len(nodes), batch_size]`, the samples of each shard that a local step uses. The first step is 0."""
+        return self._local.loader.sampler.indices(checks.count("step", step)).clone()
+
+    def _round(self, measure: bool) -> RoundRecord:
+        x, local = self.parameters, self._local
+        learning_rate, count = local.learning_rate, len(local.shards)
+        self._phase.before_local_steps(self.gossip)
+        with seeds.borrowed_globals(x.device):
+            loss = local.step(self.round)
+            phase, errors = self._phase.run(self.gossip, self.round, measure)
+        broken = not math.isfinite(x.sum()) and not x.isfinite().all()
+        tally = torch.tensor([loss, broken, *errors], dtype=torch.float64, device="cpu")
+        total_loss, broken_ranks, *sums = self._ranks.sum(tally).tolist()
+        self.round, self.diverged = self.round + 1, bool(broken_ranks)
+        if measure:
+            errors = Errors(*sums)
+            bias, variance = errors.relative()
+            distance = math.sqrt(errors.variance / count)
+            phase |= {"contraction": bias + variance, "bias": bias, "variance": variance, "distance": distance}
+        return RoundRecord(self.round, total_loss / count, learning_rate, **phase)
+
+    def evaluate(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
+        """Score every node's model on the whole dataset."""
+        return self._scorer.nodes(dataset, batch_size)
+
+    def evaluate_mean_model(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
+        return self._scorer.mean_model(dataset, batch_size)
+
+    def backdoor_success(self, dataset: Dataset[Any], batch_size: int = 512) -> Tensor:
+        """`[n]`, under a `Backdoor` attack: the share of triggered samples from other classes that get its target."""
+        if not isinstance(attack := self.gossip.attack, Backdoor):
+            raise ValueError("There is no trigger to test. Give the Gossip a tg.attacks.Backdoor.")
+        return self._scorer.accuracy_on(partial(self._phase.triggered, attack), dataset, batch_size)
+
+    def node_model(self, node: int) -> nn.Module:
+        """An independent copy of one node's model."""
+        return self._local.node_model(node)
+
+    def mean_model(self) -> nn.Module:
+        """The model with the nodes' mean parameters and mean running statistics."""
+        return self._local.mean_model()
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all state, for `torch.save`. When sharded, only rank 0's holds the nodes."""
+        gossip = snapshot(self.gossip.state_dict() | {"target": None})  # each phase takes a new mean
+        return {"round": self.round, "diverged": self.diverged, **self._local.state_dict(), "gossip": gossip}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from `state_dict()`, on any device, executor and number of ranks. Only rank 0's argument is read."""
+        self._local.load_state_dict(state)
+        own: Any = self._ranks.on_first(lambda: (state["round"], state["diverged"], state["gossip"]))
+        self.round, self.diverged, gossip = self._ranks.share(own)
+        self.gossip.load_state_dict(gossip)
+
+
+def trainer_of(local: LocalTraining, gossip: Gossip, gossip_steps: int) -> Trainer:
+    """For a caller that has made the local training itself."""
+    trainer = Trainer.__new__(Trainer)
+    trainer._compose(local, gossip, gossip_steps, {})
+    return trainer
