@@ -22,7 +22,13 @@ Loss = Callable[[Tensor], float]  # the node's loss at a vector
 
 
 class NodeGossip:
-    """`assumed` is the node's `b`, `state` lasts one averaging problem, and `memory` the whole run."""
+    """The rule as one node of a network applies it.
+
+    Attributes:
+        assumed: the node's `b`.
+        robust_size: the fewest vectors, its own included, among which the rule withstands that many.
+        state, memory: the rule's notes on one averaging problem, and on the whole run.
+    """
 
     def __init__(self, network: Network, row: int, rule: Rule | VectorRule, step_size: float | str, seed: int) -> None:
         require_local(rule)
@@ -30,6 +36,7 @@ class NodeGossip:
         self._network, self._row, self._seed = network, row, checks.count("seed", seed)
         self._mixer, self._assumed = make_mixer(rule, network), rule.assumed_counts(network)
         self.assumed = int(self._assumed[row])
+        self.robust_size = int(rules.robust_size(rule, self._assumed)[row])
         rule.check(network, 0.0)
         self._index = (network.receivers == row).nonzero().flatten()
         self._weights = network.edge_weights.repeat(2)[self._index]

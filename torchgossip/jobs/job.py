@@ -47,6 +47,10 @@ class Job(ABC):
         """The scores that are too costly for every round."""
         return {}
 
+    def summary(self) -> dict[str, Any]:
+        """Further entries of `summary.json`."""
+        return {}
+
     @abstractmethod
     def state_dict(self) -> dict[str, Any]: ...
 

@@ -26,6 +26,7 @@ from torchgossip.rules._vectors import GramRule, VectorRule
 from torchgossip.rules._vectors import checked_aggregate as checked_aggregate
 from torchgossip.rules._vectors import checked_coefficients as checked_coefficients
 from torchgossip.rules._vectors import is_coordinatewise as is_coordinatewise
+from torchgossip.rules._vectors import robust_size as robust_size
 from torchgossip.rules._vectors import runs_on_inner_products as runs_on_inner_products
 
 __all__ = [

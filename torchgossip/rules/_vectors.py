@@ -97,6 +97,11 @@ class GramRule(VectorRule):
         return (vectors[:, 0] + (shares.to(vectors.device)[:, None] @ differences)[:, 0]).to(vectors.dtype)
 
 
+def robust_size(rule: BaseRule, byzantine: Tensor) -> Tensor:
+    """The fewest vectors that keep these counts of Byzantine ones from taking the result over, as far as is known."""
+    return rule._robust_size(byzantine) if isinstance(rule, VectorRule) else torch.ones_like(byzantine)
+
+
 def is_coordinatewise(rule: VectorRule) -> bool:
     """Whether the rule may be given blocks of columns."""
     return rule.coordinatewise and not rule.needs_context and declarations.holds(rule, "coordinatewise", "aggregate")
