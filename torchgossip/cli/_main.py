@@ -27,6 +27,7 @@ _COMMANDS = {
     "average": "the average consensus problem",
     "inspect": "what a topology can withstand, before any training",
     "report": "one page that compares the runs of a sweep: torchgossip report DIR",
+    "export": "write a run's model for use elsewhere: torchgossip export RUN FOLDER",
     "trial": "a network of real peers as local processes, some of them Byzantine",
     "key": "make one site's key and certificate: torchgossip key NAME",
     "roster": "put the sites together: torchgossip roster SITES.csv",
@@ -52,7 +53,13 @@ def main(arguments: list[str] | None = None) -> None:
     traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
         with errors.reported(traceback), _errors.reworded(), _composing.adding_freely():
-            if checks.choice("The command", command, tuple(_COMMANDS)) in ("audit", "report", "key", "roster"):
+            if checks.choice("The command", command, tuple(_COMMANDS)) in (
+                "audit",
+                "report",
+                "export",
+                "key",
+                "roster",
+            ):
                 process.load(f"torchgossip.cli._{command}").run(rest)
             else:
                 _launch(command, rest, traceback)

@@ -2,6 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import networkx as nx
@@ -23,6 +24,8 @@ class Job(ABC):
         columns: of `metrics.csv`.
         scores: the columns that the summary repeats.
         fingerprints: of the inputs that the config only points to, so that a resume notices a change.
+        failure: why it could not end a round. The run saves, and then raises it.
+        is_signalled: whether the run should stop, for a job that waits. The runner sets it.
     """
 
     name = ""  # for the banner, if it is not the stored command
@@ -30,6 +33,8 @@ class Job(ABC):
     scores: list[str]
     fingerprints: dict[str, str]
     network: Network
+    failure: Exception | None = None
+    is_signalled: Callable[[], bool] = staticmethod(lambda: False)
 
     @property
     @abstractmethod
@@ -40,8 +45,8 @@ class Job(ABC):
     def diverged(self) -> bool: ...
 
     @abstractmethod
-    def advance(self, measure: bool) -> Row:
-        """Run one round. Without `measure`, the row may be empty."""
+    def advance(self, measure: bool) -> Row | None:
+        """Run one round. Without `measure`, the row may be empty. None if a failure or a signal cut it short."""
 
     def evaluate(self) -> Row:
         """The scores that are too costly for every round."""
