@@ -120,6 +120,6 @@ class Display(Watcher):
             return
         board = shlex.quote(process.shown(folder / storage.TENSORBOARD))
         facts = {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {board}"}
-        if status == "interrupted":
+        if status in ("interrupted", "cut off"):
             facts["Resume"] = f"the same command with hydra.run.dir={shlex.quote(where)}"
         self.table(facts)

@@ -47,6 +47,8 @@ def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, wa
         if folder:
             folder.finish(summary)
         watcher.closing(summary, path)
+    if job.failure:
+        raise job.failure
     # A signal that came too late for this run still ends its sweep.
     if summary["status"] == "interrupted" or (watcher.brief and signals.answer(finished=True)):
         raise signals.ending or SystemExit(128 + signal.SIGTERM)  # the latter if another rank got the signal
@@ -62,26 +64,31 @@ class _Loop:
 
     def run(self, signals: Deferral, show: Callable[[int, Row], None]) -> dict[str, Any]:
         job, stopped = self._job, False
+        job.is_signalled = lambda: signals.is_pending
         if self._is_over() and self._ranks.share(self._scored_round) != job.round:
             self._note({"round": job.round} | job.evaluate())  # `rounds` was lowered to the saved round
         while not (stopped or self._is_over()):
             self._round()
             signalled = self._ranks.any(signals.is_pending)
-            if signalled or self._is_over() or self._is_due("checkpoint_every", job.round):
+            if signalled or job.failure or self._is_over() or self._is_due("checkpoint_every", job.round):
                 self._save()
             elif job.round == 1:  # rather now than after hours of work
                 self._ranks.on_first(partial(checkpoints.storable, job.state_dict()))
             stopped = signalled and not self._is_over() and self._ranks.any(signals.answer())
+            stopped |= job.failure is not None
             show(job.round, self._scores)
         status = "diverged" if job.diverged else "finished" if self._is_over() else "interrupted"
         details = {"scored_round": self._scored_round, "version": __version__}
-        return {"status": status, "round": job.round} | self._scores | details
+        ending = {"status": "cut off" if job.failure else status, "round": job.round}
+        return ending | self._scores | job.summary() | details
 
     def _round(self) -> None:
         job, coming = self._job, self._job.round + 1
         scored = coming == self._config["rounds"] or self._is_due("eval_every", coming)
         logged = scored or self._is_due("log_every", coming)
-        row = {"round": coming} | job.advance(measure=logged)
+        if (measured := job.advance(measure=logged)) is None:
+            return
+        row = {"round": coming} | measured
         if scored or job.diverged:
             row |= job.evaluate()
         self._note(row)
