@@ -3,12 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+from torchgossip.files import edition
+
 Config = dict[str, Any]
 
-# They change how a run is carried out or watched, but not where it ends (beyond rounding).
+# In a launch's config: the dotted keys that the user left at a default which has changed since a release.
+UNCHOSEN = "_unchosen"
+
+# They change how a run is carried out or watched, but not where it ends (beyond rounding). The edition is nobody's
+# choice, and two editions draw their test rows differently, as two seeds draw their batches.
 INCIDENTAL = frozenset(
     {"device", "threads", "timeout", "eval_every", "eval_batch_size", "log_every", "checkpoint_every"}
-    | {"executor", "compile", "gossip.kernel", "data.download", "data.lazy"}
+    | {"executor", "compile", "gossip.kernel", "data.download", "data.lazy", "model.revision", "score", edition.KEY}
 )
 
 # Keys that joined a released command or option, with the value that runs had before. A key that was null needs
@@ -18,6 +24,7 @@ _ADDED = {
     "compile": False,
     "attack.around": "self",
     "attack.relative": False,
+    edition.KEY: 1,
 }
 
 
@@ -30,6 +37,37 @@ def upgrade(config: Config) -> Config:
         if isinstance(settings, dict) and is_built_in(settings.get("_target_")):
             settings.setdefault(key, value)
     return config
+
+
+def as_begun(config: Config, stored: Config | None) -> Config:
+    """The launch's config, with the values that the run's first launch fixed, whatever the defaults have become.
+
+    Those are the data's edition, the `UNCHOSEN` keys, and a horizon that was left open: a schedule keeps that of the
+    first launch, so that more rounds do not rewrite its past. Without a `stored` config, this launch is the first.
+    """
+    fixed = {key: _at(config, key, None) for key in config.get(UNCHOSEN, ())}
+    fixed[edition.KEY] = config.get(edition.KEY, edition.current())
+    has_schedule = _at(config, "rule._target_", None) == "torchgossip.rules.BALANCE"
+    for key in ("schedule.horizon", "rule.horizon") if has_schedule else ("schedule.horizon",):
+        if _at(config, key, 0) is None:
+            fixed[key] = config["rounds"]
+    config, begun = {key: value for key, value in config.items() if key != UNCHOSEN}, stored and upgrade(stored)
+    for key, value in fixed.items():
+        config = _with(config, key, _at(begun, key, value))
+    return config
+
+
+def _at(config: Any, dotted: str, otherwise: Any) -> Any:
+    for key in dotted.split("."):
+        if not isinstance(config, dict) or key not in config:
+            return otherwise
+        config = config[key]
+    return config
+
+
+def _with(config: Config, dotted: str, value: Any) -> Config:
+    key, _, rest = dotted.partition(".")
+    return config | {key: _with(config.get(key) or {}, rest, value) if rest else value}
 
 
 def changes(stored: Config, wanted: Config) -> list[str]:

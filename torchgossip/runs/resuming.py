@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from torchgossip.files import edition
 from torchgossip.runs import checkpoints, configs, metric_log, run_folder, storage
 
 
@@ -20,13 +21,15 @@ class StoredRun:
         self._folder = folder
         checkpoint = checkpoints.load_newest(folder) or {}
         stored = checkpoint.get("config") or _config_without_checkpoint(folder)
-        self.config = _with_horizon(config, stored)
+        self.config = configs.as_begun(config, stored)
         self.state: dict[str, Any] | None = checkpoint.get("state")
         self.rows = metric_log.unpack(checkpoint["metrics"]) if checkpoint else []
         self._fingerprints: dict[str, str] = checkpoint.get("fingerprints", {})
 
         if stored is not None and (changes := configs.changes(stored, self.config)):
             self._refuse(f"{'; '.join(changes)}. Restore the settings")
+        if (base := (self.state or {}).get("base")) and self.config["model"].get("revision") is None:
+            self.config |= {"model": self.config["model"] | {"revision": base["revision"]}}  # as the hub had it then
         if (done := checkpoint.get("round", 0)) > config["rounds"]:
             self._refuse(f"rounds is {config['rounds']}, but the run is at round {done}. Raise rounds")
         summary = run_folder.read_summary(folder) or {}
@@ -63,11 +66,7 @@ def _config_without_checkpoint(folder: Path) -> dict[str, Any] | None:
     return config if logged else None
 
 
-def _with_horizon(config: dict[str, Any], stored: dict[str, Any] | None) -> dict[str, Any]:
-    """A schedule keeps the horizon of the first launch, so that more rounds do not rewrite its past."""
-    has_schedule = config.get("rule", {}).get("_target_") == "torchgossip.rules.BALANCE"
-    for group in ("schedule", "rule") if has_schedule else ("schedule",):
-        if (settings := config.get(group, {})).get("horizon", 0) is None:
-            horizon = (stored or {}).get(group, {}).get("horizon", config["rounds"])
-            config = config | {group: settings | {"horizon": horizon}}
-    return config
+def inherited(folder: Path) -> dict[str, Any]:
+    """What a further run of an audit or a sweep takes from those in its folder, so that all are tested alike."""
+    stored = filter(None, map(run_folder.read_config, sorted(folder.rglob(storage.CONFIG))))
+    return next(({edition.KEY: configs.upgrade(config)[edition.KEY]} for config in stored), {})
