@@ -1,10 +1,15 @@
 _target_: torchgossip.data.table
 path: ???  # CSV, TSV, Parquet or xlsx
-target: ???
+target: null  # the column to predict. Only a language model needs none
+text: null  # the column of text, for model=pretrained
 group: null  # the column of sites, for partition=by_group
 drop: null  # columns to leave out: [id,name]
-test_fraction: 0.2
 clip: 10.0  # standard deviations, or null
+
+test_fraction: 0.2  # of each class and site
+test_path: null  # a table of your own to test on
+together: null  # a column such as the patient, whose rows stay on one side
+latest: null  # a column of dates, to hold out the latest rows
 
 # Told from the file, unless set.
 task: null  # classification or regression

@@ -42,7 +42,7 @@ def in_order(splits):
 
 def test_the_encoding_is_scikit_learns_on_the_training_part():
     frame = patients()
-    frame.loc[load(frame)[1].rows[0], ["age", "blood"]] = 10_000, "only in the test part"
+    frame.loc[load(frame, group="site")[1].rows[0], ["age", "blood"]] = 10_000, "only in the test part"
     train, test = load(frame, group="site", clip=None)
     numbers = make_pipeline(SimpleImputer(), StandardScaler())
     steps = (numbers, ["age"]), (OneHotEncoder(handle_unknown="ignore"), ["blood"]), (numbers, ["dose"])

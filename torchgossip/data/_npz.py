@@ -15,7 +15,7 @@ from torch.utils.data import Dataset, Subset, TensorDataset
 
 from torchgossip.data import _labels
 from torchgossip.data.preparation import PADDING, TASKS, Splits, Standardise, Transformed, to_tensor
-from torchgossip.data.splitting import split_arrays
+from torchgossip.data.splitting import hold_out
 from torchgossip.support import checks, memory
 
 _LAZY_BYTES = 2**30
@@ -76,7 +76,7 @@ def _load(
         if not y.isfinite().all() or not (isinstance(x, np.memmap) or np.isfinite(x).all()):
             raise ValueError(f"{x_name} or {y_name} holds NaN or infinite values. Remove or replace them.")
 
-    rows = split_arrays(len(inputs[0]), test_fraction, groups) if len(names) == 1 else None
+    rows = hold_out(len(inputs[0]), test_fraction, targets=targets[0], groups=groups) if len(names) == 1 else None
     transform: Callable[[Tensor], Tensor] = _plain
     if standardise:
         fitted = np.arange(len(inputs[0])) if rows is None else rows[0]

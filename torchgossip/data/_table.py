@@ -11,11 +11,15 @@ Names = str | Sequence[str] | None
 
 def table(
     path: Any,
-    target: str | Sequence[str],
+    target: Names = None,
     group: str | None = None,
     drop: Names = None,
     test_fraction: float = 0.2,
     *,
+    text: Names = None,
+    test_path: Any = None,
+    together: str | None = None,
+    latest: str | None = None,
     task: str | None = None,
     categorical: Names = None,
     numeric: Names = None,
@@ -39,7 +43,12 @@ def table(
         target: the column to predict, or several columns of numbers or of yes-or-no labels.
         group: the column that names each row's site, for `partitions.by_group`. It is not a feature.
         drop: columns to leave out.
-        test_fraction: the share of rows that is held out.
+        test_fraction: the share of each class and site that is held out.
+        text: the column, or several, of text for a language model. The datasets then hold those as `texts`, with
+            `targets` if there is a `target`, and no other column is used.
+        test_path: a table to test on, so that all of `path` is for training.
+        together: a column such as the patient. Rows with the same value are all held out or none is. It is no feature.
+        latest: a column of dates or numbers. The latest rows are held out.
         task: classification or regression, for a target of whole numbers.
         categorical: columns that are categories, whatever they hold.
         numeric: columns that are numbers. Any text in them counts as a gap.
@@ -55,11 +64,16 @@ def table(
     """
     from torchgossip.data import tabular
 
-    roles = tabular.Roles(*map(tabular.listed, (target, group, drop, categorical, numeric)))
-    if not roles.target or len(roles.group) > 1:
-        raise ValueError("Name the column to predict in data.target, and at most one column in data.group.")
+    roles = tabular.Roles(*map(tabular.listed, (target, text, group, together, latest, drop, categorical, numeric)))
+    if not (roles.target or roles.text):
+        raise ValueError("Name the column to predict in data.target, or a column of text to model in data.text.")
+    for role in ("group", "together", "latest"):
+        if len(getattr(roles, role)) > 1:
+            raise ValueError(f"Name at most one column in data.{role}.")
+    if test_path is not None and roles.latest:
+        raise ValueError("data.test_path and data.latest each choose the test rows. Leave one out.")
     options = tabular.Options(missing, separator, decimal, encoding, header, sheet, day_first)
     checks.positive("test_fraction", test_fraction)
     clip = None if clip is None else checks.positive("clip", clip)
     task = checks.choice("task", task or "auto", TASKS)
-    return tabular.load(path, roles, test_fraction, task, clip, options, encoder)
+    return tabular.TableLoader(roles, options, test_fraction, task, clip).load(path, test_path, encoder)

@@ -1,7 +1,9 @@
 """Errors that name the file, the cause and a remedy. A reader's own continue the sentence "Cannot read FILE: "."""
 
+import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 @contextmanager
@@ -13,11 +15,24 @@ def prefixed(start: str) -> Iterator[None]:
 
 
 @contextmanager
-def of_damage(remedy: str) -> Iterator[None]:
-    """Given a file of the wrong build, libraries fail with whatever they run into."""
+def of_damage(remedy: str, ours: type[Exception] | tuple[()] = ValueError) -> Iterator[None]:
+    """Given a file of the wrong build, libraries fail with whatever they run into. Only errors that are `ours` pass."""
     try:
         yield
-    except (ValueError, Warning):
-        raise
+    except PermissionError as error:
+        raise ValueError("this user may not read it. Change its permissions.") from error
     except Exception as error:
-        raise ValueError(f"it is damaged, cut short or in another format ({repr(error)[:120]}). {remedy}") from error
+        if isinstance(error, (ours, Warning)):
+            raise
+        detail = f"{type(error).__name__}: {' '.join(str(error).split())}"[:120]
+        raise ValueError(f"it is damaged, cut short or in another format ({detail}). {remedy}") from error
+
+
+def extra(module: str, form: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ValueError(
+            f"reading {form} needs {package}, of the extra 'tables'. Run pip install {package}, or save it as CSV."
+        ) from error

@@ -7,6 +7,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from torchgossip.files import edition
+
 # Among numbers these are gaps. Among text they stay what they are: NA is also North America.
 GAPS = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "missing", "\\n", "?", ".", "-", "--", "–", "—"}
@@ -24,6 +26,7 @@ _NUMBERS = {
     )
     for mark, other in (".,", ",.")
 }
+_ADDRESS = re.compile(r"(\.?\b(25[0-5]|2[0-4]\d|1?\d?\d)\b){4}")
 _PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
 
@@ -33,10 +36,18 @@ def text(cell: Any) -> str:
         cell = cell.decode(errors="replace")
     if not isinstance(cell, str) and (cell := str(cell)) in ("None", "nan", "NaN", "NaT", "<NA>"):
         return ""
+    cell = unescaped(cell)
     cell = " ".join(unicodedata.normalize("NFC", cell if cell.isprintable() else cell.translate(_UNSEEN)).split())
     if cell.endswith(".0") and cell[:-2].lstrip("-").isdecimal():
         return cell[:-2]
     return _TRUTHS.get(cell.lower(), cell)
+
+
+def unescaped(cell: str) -> str:
+    """Workbooks write a control character as `_x000D_`, which openpyxl leaves, and so do files made from them."""
+    if "_x00" not in cell or edition.is_first():
+        return cell
+    return re.sub("_x(00[01][0-9A-Fa-f]|005F)_", lambda found: chr(int(found[1], 16)), cell)
 
 
 def loose(name: str) -> str:
@@ -98,6 +109,21 @@ def usual_mark(columns: Iterable[Sequence[str]]) -> str | None:
     marks = set()
     for cells in columns:
         mark = decimal_marks(cells[:200])
-        if len(mark) == 1 and 2 * sum(number(cell, mark) is None for cell in cells[:20]) < len(cells[:20]):
+        if len(mark) == 1 and _are_numbers(cells, mark):
             marks.add(mark)
     return marks.pop() if len(marks) == 1 else None
+
+
+def _are_numbers(cells: Sequence[str], mark: str) -> bool:
+    """And not lists such as 1,2,5, or codes that all have several points: versions, addresses, telephone numbers."""
+    if edition.is_first():
+        return 2 * sum(number(cell, mark) is None for cell in cells[:20]) < len(cells[:20])
+    marked = [cell for cell in cells[:200] if ("," in cell or "." in cell) and cell.lower() not in GAPS]
+    are_codes = all(cell.count(".") > 1 and "," not in cell for cell in marked)
+    is_mostly_words = 2 * sum(map(is_word, cells[:20])) >= len(cells[:20])
+    return not (are_codes or is_mostly_words) and 10 * sum(number(cell, mark) is None for cell in marked) <= len(marked)
+
+
+def are_addresses(cells: Sequence[str]) -> bool:
+    """IP addresses, many of which would pass for numbers with points between their thousands."""
+    return bool(cells) and not edition.is_first() and 2 * sum(bool(_ADDRESS.fullmatch(c)) for c in cells) > len(cells)

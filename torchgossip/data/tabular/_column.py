@@ -35,14 +35,16 @@ class Column:
         count = len(probed) - len(words)
         if any(re.fullmatch(r"0\d+", cell) for cell in probed) and all(map(str.isdecimal, {*probed} - {*words})):
             return "category"  # codes, such as 01234
+        if spelling.are_addresses(probed):
+            return "category"
         if not words or (count > 10 and len(words) <= max(3, count // 10)):
             return "number"
         if 2 * sum(map(_dates.looks_like_date, probed)) > len(probed):
             if self._readings:
                 return "date"
-            self._warn("looks like dates, but not all are real ones written alike, so it is read as text. Mend them")
+            self.warn("looks like dates, but not all are real ones written alike, so it is read as text. Mend them")
         elif len(words) < count <= 100:  # with more, its many values draw a warning
-            self._warn(
+            self.warn(
                 f"mixes numbers with text such as {words[0][:40]!r}, so it is read as categories. Name it in "
                 "data.categorical if that is right, or in data.numeric to make gaps of the text"
             )
@@ -70,33 +72,46 @@ class Column:
         if codes := [code for code in codes if code is not None]:
             values = np.where(np.isin(values, np.array(codes, float)), np.nan, values)
         if (infinite := np.isinf(values)).any():
-            self._warn(f"is infinite in row {self._cells.index[infinite.argmax()]}. Such values count as gaps")
+            self.warn(f"is infinite in row {self._cells.index[infinite.argmax()]}. Such values count as gaps")
             values = np.where(infinite, np.nan, values)
         return values
 
-    def days(self) -> np.ndarray:
-        """Dates as days since 1970, with NaN for gaps."""
+    def days(self, last_year: int | None = None) -> np.ndarray:
+        """Dates as days since 1970, with NaN for gaps. `last_year` ends the century of two-digit years."""
         if self._cells.dtype.kind == "M":
             return _dates.days(self._cells)
         codes, texts = self.texts
         values, filled = np.full(len(texts), np.nan), self._filled
         if filled.any():
-            readings, example = list(self._readings.values()), texts[filled][0]
-            if not readings:
+            found = self._readings if last_year is None else self._read_dates(last_year)
+            if not (readings := list(found.values())):
                 raise ValueError(f"column {self.name!r} should hold dates written alike. Write them as 2024-01-31.")
-            if not np.array_equal(readings[0], readings[-1]):
+            if not np.array_equal(readings[0].days, readings[-1].days):
                 raise ValueError(
-                    f"column {self.name!r} holds dates like {example!r}, with either the day or the month first. "
-                    "Set data.day_first to true or false."
+                    f"column {self.name!r} holds dates like {texts[filled][0]!r}, with either the day or the month "
+                    "first. Set data.day_first to true or false."
                 )
-            values[filled] = readings[0]
-            self.day_first = next(iter(self._readings)) if len(readings) == 1 else self.day_first
+            values[filled], doubt = readings[0]
+            if doubt:
+                self.warn(doubt)
+            self.day_first = next(iter(found)) if len(readings) == 1 else self.day_first
         return values[codes]
+
+    def written(self) -> np.ndarray:
+        """Each row's text, with its own spaces and line breaks."""
+        codes, cells = self.distinct
+        gaps = {*self._options.missing} if self._options.missing else ()
+        texts = [spelling.unescaped(cell) if isinstance(cell, str) else spelling.text(cell) for cell in cells]
+        return np.array(["" if text in gaps else re.sub("\r\n?", "\n", text) for text in texts], object)[codes]
+
+    def is_filled(self) -> np.ndarray:
+        """For each row."""
+        return self._filled[self.texts[0]]
 
     def warn_of_twins(self) -> None:
         """Of texts that may be one value typed in two ways."""
         for twins in spelling.twins(self.texts[1][: 10 * _PROBED])[:1]:
-            self._warn(
+            self.warn(
                 f"holds both {twins[0]!r} and {twins[1]!r}, which are kept apart. If they are one, spell it one way"
             )
 
@@ -127,8 +142,11 @@ class Column:
         return np.array([cell.lower() not in spelling.GAPS for cell in self.texts[1]], bool)
 
     @remembered
-    def _readings(self) -> dict[bool | None, np.ndarray]:
-        return _dates.readings(self.texts[1][self._filled].tolist(), self._options.day_first)
+    def _readings(self) -> dict[bool | None, _dates.Dates]:
+        return self._read_dates(None)
+
+    def _read_dates(self, last_year: int | None) -> dict[bool | None, _dates.Dates]:
+        return _dates.readings(self.texts[1][self._filled].tolist(), self._options.day_first, last_year)
 
     def _parsed(self, lenient: bool) -> np.ndarray:
         codes, cells = self.distinct
@@ -156,5 +174,5 @@ class Column:
             "Set data.decimal to point or comma."
         )
 
-    def _warn(self, finding: str) -> None:
+    def warn(self, finding: str) -> None:
         warnings.warn(f"Column {self.name!r} {finding}.", stacklevel=2)

@@ -15,12 +15,12 @@ import pandas as pd
 from torchgossip.data.tabular import _dialect, _layout, _threads
 from torchgossip.data.tabular._options import Options
 from torchgossip.data.tabular._sheet import Sheet, require_memory
-from torchgossip.files import packing, spelling, text
+from torchgossip.files import edition, packing, spelling, text
 
 _TOP_BYTES = 2**20
 _GAPS = sorted({form for gap in spelling.GAPS for form in (gap, gap.upper(), gap.title())} | {"NaN"})
 _UTF_8 = (("utf-8", "strict"), ("utf-8-sig", "strict"))
-_WESTERN = "torchgossip.cp1252"
+_LONE_CR = rb"[^\r\n]*\r[^\n]"
 
 
 def read(path: Path, options: Options) -> Sheet:
@@ -33,12 +33,9 @@ def read(path: Path, options: Options) -> Sheet:
     except UnicodeError as error:
         if options.encoding or not encoding.startswith("utf-8"):
             raise ValueError(f"it is not {encoding} text. Set data.encoding, or save it as UTF-8.") from error
-    warnings.warn(
-        f"{path.name} is not UTF-8, and is read as Western European (cp1252). If names look wrong, set data.encoding.",
-        stacklevel=2,
-    )
-    codecs.register_error(_WESTERN, _as_western)
-    return _read(path, top, scale, (encoding, _WESTERN), options)
+    if options.code_page and not options.code_page.startswith("utf"):
+        return read(path, replace(options, encoding=options.code_page))
+    return _read(path, top, scale, (encoding, text.western(path.name, "data.encoding")), options)
 
 
 def _read(path: Path, top: bytes, scale: float, codec: tuple[str, str], options: Options) -> Sheet:
@@ -46,21 +43,25 @@ def _read(path: Path, top: bytes, scale: float, codec: tuple[str, str], options:
     lines = io.StringIO(codecs.getincrementaldecoder(codec[0])(codec[1]).decode(top, is_whole), None).readlines()
     dialect = _dialect.Dialect(lines if is_whole or len(lines) == 1 else lines[:-1], options)
     require_memory(scale * len(lines), len(dialect.names))
-    frame = _parse(path, codec, dialect, dialect.codes)
+    # Only a path lets pandas use several cores. It skips the header wrongly if that ends with a lone CR.
+    is_plain = codec in _UTF_8 and dialect.skipped == 1 and (edition.is_first() or not re.match(_LONE_CR, top))
+    frame = _parse(path, codec, is_plain, dialect, dialect.codes)
     texts = {*frame.columns} - dialect.numbers
     if any(pd.api.types.infer_dtype(frame[i]) not in ("string", "boolean") for i in texts - dialect.codes):
-        frame = _parse(path, codec, dialect, texts)  # pandas took a stretch of them for numbers
+        frame = _parse(path, codec, is_plain, dialect, texts)  # pandas took a stretch of them for numbers
     frame.index += dialect.skipped + 1
-    frame = _layout.named_columns(frame, dialect.names)
+    frame = _layout.named_columns(frame, dialect.names, options)
     sheet = Sheet(frame, replace(options, separator=dialect.separator), dialect.usual, dialect.gaps)
     _check_quotes(sheet, dialect)
     return sheet
 
 
-def _parse(path: Path, codec: tuple[str, str], dialect: _dialect.Dialect, as_text: set[int]) -> pd.DataFrame:
+def _parse(
+    path: Path, codec: tuple[str, str], is_plain: bool, dialect: _dialect.Dialect, as_text: set[int]
+) -> pd.DataFrame:
     columns = range(len(dialect.names))
     try:
-        with _body(path, codec, dialect) as (source, skipped), warnings.catch_warnings():
+        with _body(path, codec, is_plain, dialect) as (source, skipped), warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             return pd.read_csv(
                 source,
@@ -73,20 +74,22 @@ def _parse(path: Path, codec: tuple[str, str], dialect: _dialect.Dialect, as_tex
                 na_values={i: _GAPS if i in dialect.numbers else [""] for i in columns},
                 keep_default_na=False,
                 skipinitialspace=dialect.padded,
-                skip_blank_lines=False,
+                skip_blank_lines=dialect.skips_empty_lines,
                 compression=None,
             )
     except pd.errors.ParserError as error:
         if long := re.search(r"in line (\d+), saw", str(error)):
             raise _dialect.too_long(dialect.skipped - skipped + int(long[1])) from error
+        if "EOF inside string" not in str(error):
+            raise OSError(error) from error
         raise ValueError("a quotation mark opens a cell and is never closed. Remove it, or double it.") from error
 
 
 @contextmanager
-def _body(path: Path, codec: tuple[str, str], dialect: _dialect.Dialect) -> Iterator[tuple[Any, int]]:
-    """What pandas is to read, and the lines for it to skip. Only a path lets it use several cores."""
+def _body(path: Path, codec: tuple[str, str], is_plain: bool, dialect: _dialect.Dialect) -> Iterator[tuple[Any, int]]:
+    """What pandas is to read, and the lines for it to skip."""
     with packing.opened(path) as (file, raw):
-        if file is raw and codec in _UTF_8 and dialect.skipped == 1:
+        if file is raw and is_plain:
             yield path.absolute(), 1
             return
         with io.TextIOWrapper(file, *codec) as stream:
@@ -116,8 +119,3 @@ def _encoding(top: bytes, named: str | None) -> str:
     if is_json_or_markup or len(re.findall(r"[\x01-\x08\x0e-\x19]", shown)) > 10:
         raise ValueError("it is not a table that can be read. Save it as CSV, TSV, Parquet or xlsx.")
     return encoding
-
-
-def _as_western(error: Any) -> tuple[str, int]:
-    """Only the bytes that are not UTF-8, since a file that was edited on two systems holds both."""
-    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end

@@ -5,14 +5,14 @@ import warnings
 from collections.abc import Sequence
 
 from torchgossip.data.tabular._options import Options
-from torchgossip.files import headers, separators, spelling
+from torchgossip.files import edition, headers, separators, spelling
 
 _TOP_ROWS = 1000
 
 
 class Dialect:
     def __init__(self, lines: list[str], options: Options) -> None:
-        self.separator = separator = options.separator or separators.by_names(lines, options.wanted)
+        self.separator = separator = options.separator or _separator(lines, options)
         self.padded = any(f"{separator} " in line for line in lines)
         rows, ends = separators.split(lines, separator, _TOP_ROWS)
         header = headers.header_row(rows, options.wanted, options.header)
@@ -20,14 +20,27 @@ class Dialect:
         self.names = names = _names(rows[header] if header >= 0 else None, rows[header + 1 :], self.skipped)
 
         columns = {i: [row[i] for row in rows[header + 1 :] if i < len(row)] for i in range(len(names))}
-        self.usual = usual = options.decimal or spelling.usual_mark(columns.values())  # the decimal mark, if evident
-        self.decimal = mark = "," if usual == "," != separator else "."  # the mark for pandas
+        telling = options.telling(names)
+        self.usual = usual = options.decimal or spelling.usual_mark(columns[i] for i in columns if names[i] in telling)
+        self.decimal = mark = "," if usual == "," != separator else "."  # for pandas; `usual` is the evident one
         sure = usual == mark or (usual is None and separator != ";")
         as_text = {headers.find(name, names) for name in options.as_text}
         # The columns that pandas reads as we would, and those that it might take for numbers and must not.
         self.numbers = {i for i, cells in columns.items() if names[i] not in as_text and _is_plain(cells, mark, sure)}
         self.codes = {i for i in columns.keys() - self.numbers if not any(map(spelling.is_word, columns[i]))}
         self.gaps = frozenset(cell for i in self.numbers for cell in {*columns[i]} if cell.lower() in spelling.GAPS)
+
+        # Where each row gets an answer, the rows are those that pandas finds: `,,` is one, and an empty line is none.
+        self.skips_empty_lines = options.lines_up and len(names) > 1
+        body = "".join(lines[self.skipped : ends[-1]]).rstrip()
+        if self.skips_empty_lines and "\n\n" in f"\n{body}" and [] in rows[header + 1 :]:
+            warnings.warn("The table has empty lines. They are no rows, and get no answer.", stacklevel=2)
+
+
+def _separator(lines: list[str], options: Options) -> str:
+    if options.header == 0 and not edition.is_first():
+        return separators.by_widths(lines, max((int(name) for name in options.wanted if name.isdecimal()), default=1))
+    return separators.by_names(lines, options.wanted)
 
 
 def _names(header: list[str] | None, body: headers.Rows, skipped: int) -> list[str]:

@@ -1,24 +1,32 @@
 """The way from a table's rows to a model's inputs, and from its outputs to answers."""
 
+import contextlib
+import os
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchgossip.data.tabular import _features, _sources, _threads
+from torchgossip.data.tabular import _layout, _sources, _threads
+from torchgossip.data.tabular._column import Column
 from torchgossip.data.tabular._features import Encoded, Feature, OneHot, Scaled
-from torchgossip.data.tabular._options import Options
+from torchgossip.data.tabular._options import LAYOUT, Options
 from torchgossip.data.tabular._sheet import Sheet
 from torchgossip.data.tabular._target import Target
-from torchgossip.files import headers, spelling
+from torchgossip.files import edition, headers, spelling
 from torchgossip.support import checks, memory
 
 _BLOCK_VALUES = 280_000  # they stay in the cache until they are transposed; a power of two would crowd it
 _BATCH = 2048
+_FILE_NAME = re.compile(r"\S+\.(csv|tsv|txt|parquet|xlsx|gz|bz2|xz|zip)", re.IGNORECASE)
+
+Result = TypeVar("Result")
 
 
 class TableEncoder:
@@ -41,31 +49,84 @@ class TableEncoder:
         """The name of each class number, or None if the target is not one of several classes."""
         return list(self._target.classes) or None
 
+    @property
+    def text(self) -> list[str]:
+        """The columns of `data.text`. Where there are any, the inputs are `texts`, and there are no features."""
+        return list(self._notation.get("text", ()))
+
+    @property
+    def edition(self) -> int:
+        """Of the rules by which the table was read. New rows are read by the same."""
+        return self._notation.get("edition", 1)
+
     def encode(self, rows: Any, **options: Any) -> Tensor:
         """Inputs `[N, features]` for a file, a DataFrame or a list of dicts. Columns are found by name.
 
-        `options` say how a file is written, as in `torchgossip.data.table`.
+        Each row below the header gives one, even if its cells are empty. `options` say how a file is written, as in
+        `torchgossip.data.table`.
         """
-        with _sources.blaming(rows):
-            sheet = _sources.read(rows, self._options(Options(**options)))
-            return assemble(self._encoded(sheet), np.arange(len(sheet.frame)))
+        if self.text:
+            raise ValueError("This table's inputs are texts. Call .texts(rows), and give those to a tokenizer.")
+        return self._new_rows(rows, options, lambda sheet: assemble(self._encoded(sheet), np.arange(len(sheet.frame))))
+
+    def texts(self, rows: Any, **options: Any) -> list[str]:
+        """Each row's text, like `encode`. It also takes a list of texts, or one text that is not a file's name."""
+        if not self.text:
+            raise ValueError("This table has no data.text. Call .encode(rows).")
+        if isinstance(rows, str) and not (os.path.isfile(os.path.expanduser(rows)) or _FILE_NAME.fullmatch(rows)):
+            return [rows]
+        is_series = isinstance(rows, pd.Series) and not any(headers.find(self.text[0], [str(i)]) for i in rows.index)
+        if (is_series or isinstance(rows, list | tuple | np.ndarray)) and not any(isinstance(r, dict) for r in rows):
+            return [row if isinstance(row, str) else spelling.text(row) for row in rows]
+        return self._new_rows(rows, options, lambda sheet: sheet.prose(self._found(sheet)))
+
+    def _new_rows(self, rows: Any, options: dict[str, Any], convert: Callable[[Sheet], Result]) -> Result:
+        with edition.using(self.edition), _sources.blaming(rows):
+            given = Options(**options, lines_up=True)
+            return self._either_way(lambda options: convert(_sources.read(rows, self._options(options))), given)
+
+    def _either_way(self, read: Callable[[Options], Result], given: Options) -> Result:
+        """As the file shows itself, or failing that with the settings that the training table needed."""
+        try:
+            return read(given)
+        except ValueError as refusal:
+            needed: dict[str, Any] = {key: self._notation.get(key) for key in LAYOUT if getattr(given, key) is None}
+            if any(value is not None for value in needed.values()):
+                with contextlib.suppress(ValueError):
+                    return read(replace(given, **needed))
+            raise refusal
 
     def _options(self, given: Options) -> Options:
         """For reading further rows."""
-        as_text = [*given.as_text, *(column.name for column in self._columns if isinstance(column, OneHot))]
-        missing = self._notation["missing"] if given.missing is None else given.missing
-        wanted = [*given.wanted, *(column.name for column in self._columns)]
-        return replace(given, missing=missing, wanted=wanted, as_text=as_text)
+        return replace(
+            given,
+            missing=self._notation["missing"] if given.missing is None else given.missing,
+            wanted=[*dict.fromkeys([*given.wanted, *self.text, *(column.name for column in self._columns)])],
+            as_text=[*given.as_text, *self.text, *(c.name for c in self._columns if isinstance(c, OneHot))],
+            unused=self._notation.get("drop", ()),
+            takes_all=False,
+            code_page=self._notation.get("encoding"),
+        )
 
-    def _encoded(self, sheet: Sheet) -> list[Encoded]:
-        sheet = replace(sheet, usual=sheet.usual or self._notation["decimal"])
-        found = {column.name: headers.find(column.name, sheet.frame.columns) for column in self._columns}
+    def _found(self, sheet: Sheet) -> list[str]:
+        """The sheet's name for each column that the model takes."""
+        names = self.text or [column.name for column in self._columns]
+        found = {name: headers.find(name, sheet.frame.columns) for name in names}
         if absent := [name for name in found if found[name] is None]:
             raise ValueError(
                 f"it lacks the column{'s' * (len(absent) > 1)} {checks.some(absent)}, which the model takes. "
                 "Add what is lacking, with empty cells where the values are unknown."
             )
-        return [_encode(column, sheet, str(found[column.name])) for column in self._columns]
+        return [str(name) for name in found.values()]
+
+    def _encoded(self, sheet: Sheet) -> list[Encoded]:
+        sheet = replace(sheet, usual=sheet.usual or self._notation["decimal"])
+        return [
+            (feature, _positions(feature, sheet.column(name)))
+            if isinstance(feature, OneHot)
+            else (feature, _standardised(feature, sheet, name, self._target.names))
+            for feature, name in zip(self._columns, self._found(sheet), strict=False)
+        ]
 
     def decode(self, outputs: Tensor) -> np.ndarray:
         """Outputs as class names, or as numbers in the target's own units. One output per label is a logit."""
@@ -92,7 +153,7 @@ class TableEncoder:
         """What the numbers in the tensors stand for, to tell one table from another."""
         statistics = [(column.mean, column.scale) for column in self._columns if isinstance(column, Scaled)]
         rounded = np.array([*np.ravel(statistics), *self._target.mean, *self._target.scale], np.float32)
-        return repr(([name.casefold() for name in self.features], self.classes, rounded.tolist()))
+        return repr(([name.casefold() for name in self.features + self.text], self.classes, rounded.tolist()))
 
     def state_dict(self) -> dict[str, Any]:
         """Plain lists, dicts, text and numbers, for `torch.save` or JSON."""
@@ -131,19 +192,29 @@ def assemble(columns: Sequence[Encoded], rows: np.ndarray) -> Tensor:
     return torch.from_numpy(inputs)
 
 
-def _encode(feature: Feature, sheet: Sheet, name: str) -> Encoded:
-    if isinstance(feature, Scaled) and sheet.options.day_first is None:
-        sheet = replace(sheet, options=replace(sheet.options, day_first=feature.day_first))
-    column = sheet.column(name)
-    if isinstance(feature, Scaled):
-        values, clipped = feature.standardised(_features.values_of(column, feature.kind))
-        if clipped:
-            warnings.warn(
-                f"In {clipped:,} of {len(values):,} rows, column {feature.name!r} lies over {feature.clip:g} standard "
-                "deviations from what training saw, and is clipped. Check its unit.",
-                stacklevel=2,
-            )
-        return feature, values
+def _standardised(feature: Scaled, sheet: Sheet, name: str, target: list[str]) -> np.ndarray:
+    day_first = feature.day_first if sheet.options.day_first is None else sheet.options.day_first
+    sheet = replace(sheet, options=replace(sheet.options, day_first=day_first))
+    try:
+        values = feature.read(sheet.column(name))
+    except ValueError:
+        if not (rows := _layout.worded_remarks(sheet.frame, name, target)):
+            raise
+        frame = sheet.frame[[name]].astype(object)
+        frame.loc[rows] = None
+        values = feature.read(replace(sheet, frame=frame).column(name))
+        sheet.column(name).warn(f"has text that counts as a gap, in rows that are no samples: {checks.some(rows, 3)}")
+    values, clipped = feature.standardised(values)
+    if clipped:
+        warnings.warn(
+            f"In {clipped:,} of {len(values):,} rows, column {feature.name!r} lies over {feature.clip:g} standard "
+            "deviations from what training saw, and is clipped. Check its unit.",
+            stacklevel=2,
+        )
+    return values
+
+
+def _positions(feature: OneHot, column: Column) -> np.ndarray:
     codes, texts = column.texts
     positions = feature.positions(texts)
     unseen = [repr(text[:30]) for text in texts[positions < 0] if text.lower() not in spelling.GAPS]
@@ -153,4 +224,4 @@ def _encode(feature: Feature, sheet: Sheet, name: str) -> Encoded:
             "Such a value counts as none of the categories.",
             stacklevel=2,
         )
-    return feature, positions[codes]
+    return positions[codes]

@@ -2,13 +2,15 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from torchgossip.data import splitting
+from torchgossip.data.tabular import _dates
 from torchgossip.data.tabular._column import Column
-from torchgossip.files import spelling
+from torchgossip.files import edition, spelling
 
 _MOST_CATEGORIES = 100
 _FEW = 20  # rows or values from which nothing can be told about ids
@@ -18,7 +20,10 @@ _SERIAL = re.compile(r"(id|no\.?|nr\.?|num|number|code)$", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Scaled:
-    """`(value − mean) / scale` within ±`clip`. A gap takes the mean. `kind` is number, lenient or date."""
+    """`(value − mean) / scale` within ±`clip`. `kind` is number, lenient or date.
+
+    A gap takes the mean, unless it stands for the value `gap`. `last_year` ends the century of two-digit years.
+    """
 
     name: str
     kind: str
@@ -26,6 +31,8 @@ class Scaled:
     scale: float
     clip: float | None
     day_first: bool | None
+    gap: float | None = None
+    last_year: int | None = None
 
     @classmethod
     def fit(cls, column: Column, kind: str, present: np.ndarray, rows: int, clip: float | None) -> "Scaled":
@@ -43,6 +50,9 @@ class Scaled:
     @property
     def features(self) -> list[str]:
         return [self.name]
+
+    def read(self, column: Column) -> np.ndarray:
+        return _values(column, self.kind, self.gap, self.last_year)
 
     def standardised(self, values: np.ndarray) -> tuple[np.ndarray, int]:
         """With how many were clipped."""
@@ -93,11 +103,9 @@ def order(text: str) -> tuple[bool, str, str]:
     return text.lower() in spelling.GAPS, text.casefold().removeprefix("# "), text
 
 
-def values_of(column: Column, kind: str) -> np.ndarray:
-    return column.days() if kind == "date" else column.numbers(lenient=kind == "lenient")
-
-
-def fit(column: Column, train: np.ndarray, kind: str | None, clip: float | None) -> tuple[Encoded | None, str]:
+def fit(
+    column: Column, train: np.ndarray, kind: str | None, clip: float | None, targets: np.ndarray | None
+) -> tuple[Encoded | None, str]:
     """The encoded column and a remark for the banner, or None and why it is left out.
 
     `train` is a mask of the rows, and `kind` the user's choice, if any.
@@ -105,24 +113,39 @@ def fit(column: Column, train: np.ndarray, kind: str | None, clip: float | None)
     found = kind or column.kind()
     if found == "category":
         return _fit_categories(column, train, chosen=kind is not None)
-    values = values_of(column, found)
+    values, gap = _values(column, found), None
     gaps = np.isnan(values)
-    known = values.compress(train & ~gaps)
+    known, rows = values.compress(train & ~gaps), int(np.count_nonzero(train))
     if len(known) == 0:
-        warnings.warn(f"Column {column.name!r} has no value to train on, so it is left out.", stacklevel=2)
+        column.warn("has no value to train on, so it is left out")
         return None, "empty"
     if known.min() == known.max():
-        return None, "constant"
-    if found == "number" and not gaps.any() and _is_id(column.name, known):
-        warnings.warn(
-            f"Column {column.name!r} looks like an id, from which a model learns nothing of use. "
-            "Name it in data.drop, or in data.numeric if it is a measurement.",
-            stacklevel=2,
+        if len(known) == rows or edition.is_first():
+            return None, "constant"
+        gap = 0.0 if known[0] else 1.0  # a tick box
+        values = np.where(gaps, gap, values)
+        known = values.compress(train)
+    if found == "number" and _gives_away(column.name, values, targets):
+        column.warn(
+            "numbers the rows in the order of the target, and would give it away, so it is left out. "
+            "Name it in data.drop, or in data.numeric if it is a measurement"
         )
-    feature = Scaled.fit(column, found, known, int(np.count_nonzero(train)), clip)
+        return None, "a row number"
+    if found == "number" and not gaps.any() and _is_id(column.name, known):
+        column.warn(
+            "looks like an id, from which a model learns nothing of use. "
+            "Name it in data.drop, or in data.numeric if it is a measurement"
+        )
+    last_year = _dates.century_around(values) if found == "date" else None
+    feature = replace(Scaled.fit(column, found, known, rows, clip), gap=gap, last_year=last_year)
     standardised, clipped = feature.standardised(values)
-    counts = {"filled": np.count_nonzero(gaps), "clipped": clipped}
+    counts = {"filled" if gap is None else "unticked": np.count_nonzero(gaps), "clipped": clipped}
     return (feature, standardised), ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
+
+
+def _values(column: Column, kind: str, gap: float | None = None, last_year: int | None = None) -> np.ndarray:
+    values = column.days(last_year) if kind == "date" else column.numbers(lenient=kind == "lenient")
+    return values if gap is None else np.where(np.isnan(values), gap, values)
 
 
 def _fit_categories(column: Column, train: np.ndarray, chosen: bool) -> tuple[Encoded | None, str]:
@@ -134,7 +157,8 @@ def _fit_categories(column: Column, train: np.ndarray, chosen: bool) -> tuple[En
     if not chosen and ((distinct > _FEW and 2 * distinct > filled) or distinct == counts.sum() > _FEW // 2):
         warnings.warn(
             f"Column {column.name!r} looks like an id or free text ({distinct:,} values in {filled:,} rows), so it is "
-            "left out. Name it in data.drop, or in data.categorical or data.numeric to keep it.",
+            "left out. Name it in data.drop, in data.categorical or data.numeric to keep it, or in data.text to "
+            "fine-tune a language model on it.",
             stacklevel=2,
         )
         return None, "an id"
@@ -158,6 +182,26 @@ def _is_id(name: str, values: np.ndarray) -> bool:
     distinct = len(np.unique(top))
     serial = _SERIAL.search(name) or (np.diff(top) > 0).all() or np.ptp(values) < 2 * len(values)
     return bool((_ID.search(name) and distinct >= _FEW) or (distinct == len(top) and serial))
+
+
+def _gives_away(name: str, values: np.ndarray, targets: np.ndarray | None) -> bool:
+    """Whether it is an id or a counter, along which the target changes far less often than by chance."""
+    top = values[:10_000][~np.isnan(values[:10_000])]
+    if edition.is_first() or len(top) < _FEW // 2 or (top % 1).any():
+        return False
+    steps, is_unique = np.diff(top), len(np.unique(top)) == len(top)
+    is_named = bool(_ID.search(name) or _SERIAL.search(name)) and 4 * len(np.unique(top)) > len(top)
+    is_counter = np.mean(np.abs(steps) == 1) > 0.8 and len(np.unique(top)) >= _FEW // 2  # it may restart at each site
+    is_dense = is_unique and np.ptp(top) < 2 * len(values)
+    if not (is_named or is_counter or is_dense or (steps > 0).all() or (steps < 0).all()):
+        return False
+    labels = splitting.strata(targets, len(values))
+    labels = labels[np.argsort(values, kind="stable")] if is_unique or not is_counter else labels
+    shares = np.bincount(labels) / len(labels)
+    changes = np.count_nonzero(np.diff(labels)) - (np.count_nonzero(shares) - 1)
+    by_chance = len(labels) * (1 - shares @ shares)
+    # A table may also be sorted by a measurement that tells much. That passes unless it tells nearly all.
+    return bool(by_chance > 3 and changes < by_chance * (0.5 if is_named or is_counter or is_dense else 0.1))
 
 
 def _key(text: str) -> str:

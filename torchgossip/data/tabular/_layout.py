@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from torchgossip.data.tabular import _dates
+from torchgossip.data.tabular._options import Options
 from torchgossip.files import headers, spelling
 from torchgossip.support import checks
 
@@ -18,26 +20,29 @@ _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|totaal|totale|average|m
 def require(name: str, names: Sequence[str], setting: str) -> str:
     if (found := headers.find(name, names)) is not None:
         return found
-    hint = checks.suggestion(name, names) or (
+    hint = "" if name.isdecimal() else checks.suggestion(name, names)
+    hint = hint or (
         " If those are not its names, set data.header to the row that has them (0 for none), or data.separator."
     )
     shown = checks.some((other[:30] for other in names), 12)
     raise ValueError(f"it has no column {name!r} ({setting}). Its columns are {shown}.{hint}")
 
 
-def named_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """Without the columns that have no name, such as the index that pandas and R save."""
-    kept = [i for i, name in enumerate(names) if not UNNAMED.fullmatch(name)]
-    for i in sorted({*range(len(names))} - {*kept}):
+def named_columns(frame: pd.DataFrame, names: Sequence[str], options: Options) -> pd.DataFrame:
+    """Without the columns that have no name, such as the index that pandas and R save. Unused ones may share a name."""
+    named = [i for i, name in enumerate(names) if not UNNAMED.fullmatch(name)]
+    for i in sorted({*range(len(names))} - {*named}) if options.takes_all else ():
         cells = frame.iloc[:, i]
-        is_index = i < min(kept, default=0) and (names[i] or cells.dtype.kind in "iuf" or cells.dropna().is_unique)
+        is_index = i < min(named, default=0) and (names[i] or cells.dtype.kind in "iuf" or cells.dropna().is_unique)
         if not is_index and not _blank(cells).all():
             warnings.warn(f"Column {i + 1} has no name, so it is left out. Name it in the header.", stacklevel=2)
-    for name, count in Counter(names[i] for i in kept).items():
-        if count > 1:
+    counts = Counter(names[i] for i in named)
+    for name in sorted(options.used(counts)) if len(counts) < len(named) else ():
+        if counts[name] > 1:
             raise ValueError(
-                f"{count} columns are named {name!r}. Rename them, or set data.header if that row has no names."
+                f"{counts[name]} columns are named {name!r}. Rename them, or set data.header if that row has no names."
             )
+    kept = sorted({names[i]: i for i in reversed(named)}.values())
     frame = frame.iloc[:, kept] if len(kept) < len(names) else frame.copy(deep=False)
     frame.columns = [names[i] for i in kept]
     return frame
@@ -52,21 +57,28 @@ def without_blank_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.drop(index=frame.index[rows]) if rows is not None and len(rows) else frame
 
 
-def without_remarks(frame: pd.DataFrame) -> pd.DataFrame:
-    """Without a row of units, repeats of the header, and totals or notes at the foot."""
+def remarks(frame: pd.DataFrame, notes: bool = True) -> dict[int, str]:
+    """The rows that are no samples: one of units, repeats of the header, and totals or `notes` at the foot."""
     if len(frame) < 3 or frame.shape[1] < 2:
-        return frame
-    remarks = dict.fromkeys(_repeated_headers(frame), "the header again")
+        return {}
+    found = dict.fromkeys(_repeated_headers(frame), "the header again")
     if _is_units(frame.iloc[:20]):
-        remarks[frame.index[0]] = "units"
+        found[frame.index[0]] = "units"
     for i in range(len(frame) - 1, max(len(frame) - 10, 1), -1):
-        if (remark := _footer(frame, i)) is None:
+        if (remark := _footer(frame, i, notes)) is None:
             break
-        remarks[frame.index[i]] = remark
-    if remarks:
-        rows = checks.some((f"{row} ({remark})" for row, remark in sorted(remarks.items())), 5)
-        warnings.warn(f"These rows are no samples, and are left out: {rows}.", stacklevel=2)
-    return frame.drop(index=list(remarks)) if remarks else frame
+        found[frame.index[i]] = remark
+    return found
+
+
+def worded_remarks(frame: pd.DataFrame, name: str, target: Sequence[str]) -> list[int]:
+    """The rows that training would leave out, of those with a word in that column."""
+    rows = {*remarks(without_blank_rows(frame))}
+    for found in filter(None, (headers.find(each, frame.columns) for each in target)):
+        if 2 * (unlabelled := _blank(frame[found])).sum() < len(frame):
+            rows |= {*frame.index[unlabelled]}
+    cells = {row: spelling.text(frame.at[row, name]) for row in sorted(rows)}
+    return [row for row, cell in cells.items() if spelling.is_word(cell) and not _dates.looks_like_date(cell)]
 
 
 def _repeated_headers(frame: pd.DataFrame) -> pd.Index:
@@ -84,12 +96,12 @@ def _is_units(top: pd.DataFrame) -> bool:
     return not any(map(spelling.is_number, first)) and sum(map(spelling.is_word, first)) > 1
 
 
-def _footer(frame: pd.DataFrame, i: int) -> str | None:
+def _footer(frame: pd.DataFrame, i: int, notes: bool) -> str | None:
     cells = {name: cell for name in frame.columns if (cell := spelling.text(frame[name].iloc[i]))}
     name, first = next(iter(cells.items()), ("", ""))
     is_note = len(cells) == 1 and name == frame.columns[0] and frame.shape[1] > 2 and spelling.is_word(first)
     is_total = _TOTAL.fullmatch(first) and sum(map(spelling.is_word, cells.values())) == 1
-    if (is_note or is_total) and frame[name].isin([frame[name].iloc[i]]).sum() == 1:
+    if ((notes and is_note) or is_total) and frame[name].isin([frame[name].iloc[i]]).sum() == 1:
         return repr(first[:30])
     return None
 

@@ -6,135 +6,180 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import TensorDataset
+from torch import Tensor
+from torch.utils.data import Dataset, TensorDataset
 
+from torchgossip.data import splitting
 from torchgossip.data.preparation import Splits
-from torchgossip.data.splitting import split_arrays
-from torchgossip.data.tabular import _features, _layout, _sources, _target, _threads
-from torchgossip.data.tabular._column import Column
+from torchgossip.data.tabular import _features, _sources, _target, _threads
 from torchgossip.data.tabular._encoder import TableEncoder, assemble
 from torchgossip.data.tabular._features import Encoded, OneHot
 from torchgossip.data.tabular._options import Options
-from torchgossip.data.tabular._sheet import Sheet
-from torchgossip.files import headers
+from torchgossip.data.tabular._samples import Roles, Samples
+from torchgossip.data.tabular._target import Target
+from torchgossip.files import edition, headers
 from torchgossip.support import checks
+
+_FOR_FITTING = ("drop", "categorical", "numeric")  # roles that a table with a given encoder need not have
+
+
+class RawTexts(Dataset[Any]):
+    """Texts as the table has them, each with its target if there are any."""
+
+    def __init__(self, texts: list[str], targets: Tensor | None) -> None:
+        self.texts, self.targets = texts, targets
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.texts[index] if self.targets is None else (self.texts[index], self.targets[index])
 
 
 @dataclass(frozen=True)
-class Roles:
-    """The columns that each setting of `torchgossip.data.table` names."""
+class TableLoader:
+    """The settings of `torchgossip.data.table`, checked."""
 
-    target: list[str]
-    group: list[str]
-    drop: list[str]
-    categorical: list[str]
-    numeric: list[str]
+    roles: Roles
+    options: Options
+    test_fraction: float
+    task: str
+    clip: float | None
 
-    def spelt_as(self, names: list[str]) -> "Roles":
-        named = [name for name in self.drop if not _layout.UNNAMED.fullmatch(name)]  # the others are gone already
-        found = {
-            role: [_layout.require(name, names, f"data.{role}") for name in dict.fromkeys(given)]
-            for role, given in (vars(self) | {"drop": named}).items()
-        }
-        for one, other in (("target", "group"), ("target", "drop"), ("categorical", "numeric")):
-            for name in {*found[one]} & {*found[other]}:
-                raise ValueError(f"column {name!r} is named in both data.{one} and data.{other}. Choose one.")
-        return Roles(**found)
+    def load(self, source: Any, test_source: Any, encoder: TableEncoder | None) -> Splits:
+        """With an `encoder`, nothing is learnt from the table."""
+        splits_by = edition.current()
+        with edition.using(encoder.edition if encoder else splits_by):
+            with _sources.blaming(source):
+                samples = self._read(source, encoder, _FOR_FITTING if encoder else ())
+                target = encoder._target if encoder else self._target(samples)
+                values = target.read(samples.targets())
+                parts = (
+                    [np.arange(len(samples))] if test_source is not None else self._split(samples, values, splits_by)
+                )
+                if encoder is None:
+                    encoder, columns = self._fit(samples, target, values, parts[0])
+                else:
+                    columns = encoder._encoded(samples.sheet)
+                units = _unit_names(samples) if test_source is not None else set()
+                datasets = _datasets(samples, encoder, columns, values, parts)
+            if test_source is not None:
+                with _sources.blaming(test_source):
+                    datasets.append(self._own_test(test_source, encoder, units))
+        return datasets[0], datasets[1]
 
+    def _read(self, source: Any, encoder: TableEncoder | None, optional: tuple[str, ...]) -> Samples:
+        options = self.roles.asking(self.options)
+        if encoder is None:
+            return Samples(source, self.roles, options)
+        for role, names in (("target", encoder._target.names), ("text", encoder.text)):
+            if [headers.find(name, names) for name in getattr(self.roles, role)] != names:
+                raise ValueError(f"the encoder's {role} is {checks.some(names) or 'null'}. Set data.{role} to that.")
+        return Samples(source, self.roles, encoder._options(options), optional)
 
-def load(
-    source: Any,
-    roles: Roles,
-    test_fraction: float,
-    task: str,
-    clip: float | None,
-    options: Options,
-    encoder: TableEncoder | None = None,
-) -> Splits:
-    """With an `encoder`, nothing is learnt from the table."""
-    if encoder and [headers.find(name, encoder._target.names) for name in roles.target] != encoder._target.names:
-        raise ValueError(f"The encoder's target is {checks.some(encoder._target.names)}. Set data.target to that.")
-    with _sources.blaming(source):
-        options = replace(options, wanted=roles.target, as_text=roles.group + roles.categorical + roles.drop)
-        sheet = _sources.read(source, encoder._options(options) if encoder else options)
-        roles = roles.spelt_as(list(sheet.frame.columns))
-        numbers, sheet = sheet.frame.index, _samples(sheet, roles)
-        is_whole = len(numbers) == len(sheet.frame)
-        positions = np.arange(len(numbers)) if is_whole else np.flatnonzero(np.isin(numbers, sheet.frame.index))
-        groups, group_names = _groups(sheet.column(roles.group[0])) if roles.group else (None, np.array([]))
-        parts = split_arrays(len(sheet.frame), test_fraction, groups)
-        encoder, columns = (encoder, encoder._encoded(sheet)) if encoder else _fit(sheet, roles, parts[0], task, clip)
-        targets = encoder._target.encode([*map(sheet.column, roles.target)])
-        del sheet
-        train, test = (TensorDataset(assemble(columns, rows), torch.from_numpy(targets[rows])) for rows in parts)
-    for dataset, rows in zip((train, test), parts, strict=True):
-        vars(dataset).update(encoder=encoder, classes=encoder.classes, rows=positions[rows])
-        vars(dataset).update(groups=None if groups is None else group_names[groups[rows]])
-    return train, test
+    def _target(self, samples: Samples) -> Target:
+        roles = samples.roles
+        if not roles.target:
+            return Target([])
+        task = "classification" if self.task == "auto" and {*roles.target} <= {*roles.categorical} else self.task
+        return _target.fit(samples.targets(), task, self.options.missing is not None)
 
+    def _split(self, samples: Samples, values: np.ndarray | None, by_edition: int) -> list[np.ndarray]:
+        units, times = samples.units(), samples.times()
+        with edition.using(by_edition):
+            train, test = splitting.hold_out(
+                len(samples), self.test_fraction, targets=values, groups=samples.sites, together=units, times=times
+            )
+        return [train, test]
 
-def _samples(sheet: Sheet, roles: Roles) -> Sheet:
-    """Only the rows that are samples, and have a target."""
-    sheet = sheet.keeping(_layout.without_remarks(_layout.without_blank_rows(sheet.frame)))
-    if len(sheet.frame) == 0:
-        raise ValueError("it has no row below the header. Save the table again.")
-    texts = [sheet.column(name) for name in (*roles.target, *roles.group) if sheet.frame[name].dtype.kind == "O"]
-    _threads.each(lambda column: column.distinct, texts, len(sheet.frame))  # side by side, for what follows
-    gaps = sheet.gaps - {"", "None", "none"} if sheet.options.missing is None else ()  # R's NA, for one
-    known = np.logical_and.reduce([_target.labelled(sheet.column(name), gaps) for name in roles.target])
-    if not known.any():
-        raise ValueError(f"no row has a value for {checks.some(roles.target)}. Name another column in data.target.")
-    if known.all():
-        return sheet
-    rows = sheet.frame.index[~known]
-    marks = sorted({*gaps} & {*sheet.column(roles.target[0]).texts[1]}) if gaps else []
-    remedy = f" If {marks[0]!r} is a class, set data.missing=[]." if marks else ""
-    counted = "this row is" if len(rows) == 1 else f"{len(rows):,} rows are"
-    warnings.warn(
-        f"For want of a target, {counted} left out: {checks.some(rows, 3)}.{remedy}",
-        stacklevel=2,
-    )
-    return sheet.keeping(sheet.frame[known])
+    def _fit(
+        self, samples: Samples, target: Target, values: np.ndarray | None, train: np.ndarray
+    ) -> tuple[TableEncoder, list[Encoded]]:
+        roles, sheet = samples.roles, samples.sheet
+        target = target.scaled(values[train]) if target.mean and values is not None else target
+        columns, fates = ([], {"Text": roles.text}) if roles.text else self._fit_features(samples, values, train)
+        held = [f"the latest by {name}" for name in roles.latest] + [f"whole by {name}" for name in roles.together]
+        listed = {"Target": [str(target)] * bool(target.names)} | fates | {"Group": roles.group, "Held out": held}
+        summary = {fate: checks.some(names) for fate, names in listed.items() if names}
+        notation = {"decimal": sheet.usual, "edition": edition.current(), "text": roles.text, "drop": roles.drop}
+        notation |= self.options.given()
+        return TableEncoder([feature for feature, _ in columns], target, notation, summary), columns
 
-
-def _groups(column: Column) -> tuple[np.ndarray, np.ndarray]:
-    codes, names = column.texts
-    column.warn_of_twins()
-    if gaps := int((names == "")[codes].sum()):
-        warnings.warn(
-            f"Column {column.name!r} is empty in {gaps:,} of {len(codes):,} rows, which form a group of their own. "
-            "Fill in their group.",
-            stacklevel=2,
+    def _fit_features(
+        self, samples: Samples, values: np.ndarray | None, train: np.ndarray
+    ) -> tuple[list[Encoded], dict[str, list[str]]]:
+        """In the order of their names, so that the order in the file does not matter."""
+        roles, sheet = samples.roles, samples.sheet
+        kinds = dict.fromkeys(roles.categorical, "category") | dict.fromkeys(roles.numeric, "lenient")
+        names = {*sheet.frame.columns} - {*roles.target, *roles.group, *roles.together, *roles.drop}
+        used = [sheet.column(name) for name in sorted(names, key=_features.order)]
+        columns, fates = [], {"Numbers": [], "Dates": [], "Categories": [], "Left out": [*roles.drop]}
+        mask = np.zeros(len(samples), bool)
+        mask[train] = True
+        fitted = _threads.each(
+            lambda column: _features.fit(column, mask, kinds.get(column.name), self.clip, values), used, len(mask)
         )
-    return codes, names
+        for column, (encoded, remark) in zip(used, fitted, strict=True):
+            fates[_fate(encoded)].append(f"{column.name} ({remark})" if remark else column.name)
+            columns += [encoded] if encoded else []
+        if not columns:
+            left_out = f" These are left out: {checks.some(fates['Left out'])}." * bool(fates["Left out"])
+            raise ValueError(
+                f"no column is left to learn from.{left_out} Add one, check data.drop, or name a text in data.text."
+            )
+        return columns, fates
 
+    def _own_test(self, source: Any, encoder: TableEncoder, trained_units: set[str]) -> Dataset[Any]:
+        def read(options: Options) -> tuple[Samples, list[Encoded]]:
+            samples = replace(self, options=options)._read(source, encoder, (*_FOR_FITTING, "group"))
+            return samples, encoder._encoded(samples.sheet)
 
-def _fit(
-    sheet: Sheet, roles: Roles, train: np.ndarray, task: str, clip: float | None
-) -> tuple[TableEncoder, list[Encoded]]:
-    """Features are in the order of their names, so that the order in the file does not matter."""
-    task = "classification" if task == "auto" and {*roles.target} <= {*roles.categorical} else task
-    target = _target.fit([*map(sheet.column, roles.target)], train, task, sheet.options.missing is not None)
-    kinds = dict.fromkeys(roles.categorical, "category") | dict.fromkeys(roles.numeric, "lenient")
-    names = {*sheet.frame.columns} - {*roles.target, *roles.group, *roles.drop}
-    used = [sheet.column(name) for name in sorted(names, key=_features.order)]
-    columns, fates = [], {"Numbers": [], "Dates": [], "Categories": [], "Left out": [*roles.drop]}
-    mask = np.zeros(len(sheet.frame), bool)
-    mask[train] = True
-    fitted = _threads.each(lambda column: _features.fit(column, mask, kinds.get(column.name), clip), used, len(mask))
-    for column, (encoded, remark) in zip(used, fitted, strict=True):
-        fates[_fate(encoded)].append(f"{column.name} ({remark})" if remark else column.name)
-        columns += [encoded] if encoded else []
-    if not columns:
-        left_out = f" These are left out: {checks.some(fates['Left out'])}." * bool(fates["Left out"])
-        raise ValueError(f"no column is left to learn from.{left_out} Add one, or check data.drop.")
-    listed = {"Target": [str(target)]} | fates | {"Group": roles.group}
-    summary = {fate: checks.some(names) for fate, names in listed.items() if names}
-    notation = {"missing": sheet.options.missing, "decimal": sheet.usual}
-    return TableEncoder([feature for feature, _ in columns], target, notation, summary), columns
+        samples, columns = encoder._either_way(read, Options(self.options.missing, day_first=self.options.day_first))
+        if self.roles.group and samples.sites is None:
+            warnings.warn(f"The test table has no column {self.roles.group[0]!r}, so no site is scored.", stacklevel=2)
+        if shared := sorted(trained_units & _unit_names(samples)):
+            raise ValueError(
+                f"the training table also has rows of {checks.some(shared, 3)} (data.together). Remove them from one."
+            )
+        values = encoder._target.read(samples.targets())
+        return _datasets(samples, encoder, columns, values, [np.arange(len(samples))])[0]
 
 
 def _fate(encoded: Encoded | None) -> str:
     if encoded is None:
         return "Left out"
     return "Categories" if isinstance(encoded[0], OneHot) else "Dates" if encoded[0].kind == "date" else "Numbers"
+
+
+def _unit_names(samples: Samples) -> set[str]:
+    columns = map(samples.sheet.column, samples.roles.together)
+    return {name for column in columns for name in column.texts[1][column.texts[0][column.is_filled()]]}
+
+
+def _datasets(
+    samples: Samples, encoder: TableEncoder, columns: list[Encoded], values: np.ndarray | None, parts: list[np.ndarray]
+) -> list[Dataset[Any]]:
+    """One for each part of the rows."""
+    if len(parts) > 1 and (samples.roles.latest or samples.roles.together):
+        _warn_of_absent("site", samples.site_names, samples.sites, parts)
+        _warn_of_absent("class", np.array(encoder.classes or ()), values if encoder.classes else None, parts)
+    texts = np.array(samples.sheet.prose(samples.roles.text), object) if encoder.text else None
+    del samples.sheet  # before the tensors take as much memory again
+    datasets: list[Dataset[Any]] = []
+    for rows in parts:
+        targets: Any = None if values is None else torch.from_numpy(encoder._target.standardised(values[rows]))
+        made = TensorDataset(assemble(columns, rows), targets) if texts is None else RawTexts([*texts[rows]], targets)
+        groups = None if samples.sites is None else samples.site_names[samples.sites[rows]]
+        vars(made).update(encoder=encoder, classes=encoder.classes, rows=samples.positions[rows], groups=groups)
+        datasets.append(made)
+    return datasets
+
+
+def _warn_of_absent(kind: str, names: np.ndarray, codes: np.ndarray | None, parts: list[np.ndarray]) -> None:
+    for part, rows in zip(("training", "test"), parts, strict=True):
+        if codes is not None and len(absent := np.setdiff1d(codes, codes[rows])):
+            warnings.warn(
+                f"The {part} part has no row of the {kind} {checks.some(names[absent], 4)}, because of data.latest or "
+                "data.together. Another data.test_fraction may help.",
+                stacklevel=2,
+            )

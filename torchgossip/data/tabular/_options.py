@@ -1,11 +1,14 @@
 """The settings that say how a table is written, where the file itself leaves doubt."""
 
 import codecs
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torchgossip.files import edition, headers
 from torchgossip.support import checks
+
+LAYOUT = ("separator", "encoding", "header", "sheet")
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMALS = {".": ".", ",": ",", "point": ".", "comma": ","}
@@ -15,7 +18,14 @@ _DECIMALS = {".": ".", ",": ",", "point": ".", "comma": ","}
 class Options:
     """As in `torchgossip.data.table`. None leaves the choice to the file.
 
-    The header is the row with the `wanted` names. Columns in `as_text` keep their spelling.
+    Attributes:
+        wanted: names by which the header is found.
+        as_text: columns that keep their spelling.
+        also: further columns that are asked for.
+        unused: columns that are left out.
+        takes_all: whether the columns that nobody asks for are used too.
+        lines_up: whether empty rows are kept, because each row gets an answer.
+        code_page: the encoding of a file that is not UTF-8, if that is known from another file.
     """
 
     missing: Sequence[str] | None = None
@@ -27,6 +37,11 @@ class Options:
     day_first: bool | None = None
     wanted: Sequence[str] = ()
     as_text: Sequence[str] = ()
+    also: Sequence[str] = ()
+    unused: Sequence[str] = ()
+    takes_all: bool = True
+    lines_up: bool = False
+    code_page: str | None = None
 
     def __post_init__(self) -> None:
         if self.missing is not None:
@@ -48,6 +63,27 @@ class Options:
             self.header = checks.count("header", int(self.header) if isinstance(self.header, bool) else self.header)
         if self.day_first is not None:
             checks.flag("day_first", self.day_first)
+
+    def given(self) -> dict[str, Any]:
+        """What an encoder remembers of them, beside the decimal mark and each column's order of day and month."""
+        return {key: getattr(self, key) for key in ("missing", *LAYOUT)}
+
+    def asked(self, names: Collection[str]) -> set[str]:
+        """Those of a table's columns that are named in a setting."""
+        return _found([*self.wanted, *self.as_text, *self.also], names)
+
+    def used(self, names: Collection[str]) -> set[str]:
+        """Those of a table's columns whose cells matter."""
+        return ({*names} if self.takes_all else self.asked(names)) - _found(self.unused, names)
+
+    def telling(self, names: Collection[str]) -> set[str]:
+        """Those of a table's columns that may show its decimal mark."""
+        return {*names} if edition.is_first() else {*names} - _found([*self.as_text, *self.unused], names)
+
+
+def _found(given: Sequence[str], names: Collection[str]) -> set[str]:
+    distinct = {*names}
+    return {found for name in given if (found := headers.find(name, distinct)) is not None}
 
 
 def listed(names: Any) -> list[str]:

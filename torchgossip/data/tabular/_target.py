@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,8 +27,10 @@ class Target:
     mean: list[float] = field(default_factory=list)
     scale: list[float] = field(default_factory=list)
 
-    def encode(self, columns: list[Column]) -> np.ndarray:
-        """Every row's target: a class number, or a row of standardised numbers or of zeros and ones."""
+    def read(self, columns: list[Column]) -> np.ndarray | None:
+        """Every row's target, if there is one: a class number, or a row of quantities or of zeros and ones."""
+        if not columns:
+            return None
         if self.classes and len(columns) == 1:
             is_named = isinstance(self.classes[0], str | bool)
             codes, found = columns[0].texts if is_named else pd.factorize(_numbers(columns[0]))
@@ -36,15 +38,25 @@ class Target:
             if unknown := [repr(value) for value in found[numbers < 0].tolist()]:
                 raise ValueError(
                     f"its target holds {checks.some(unknown, 3)}, and the encoder knows only "
-                    f"{checks.some(self.classes)}. Correct those rows, or make the encoder from rows of every class."
+                    f"{checks.some(self.classes)}. Correct those rows, or train on rows of every class."
                 )
             return numbers.astype(np.int64)[codes]
         values = np.stack([_numbers(column) for column in columns], axis=1)
         if self.mean:
-            return ((values - self.mean) / self.scale).astype(np.float32)
+            return values
         if not np.isin(values, (0, 1)).all() or (self.classes and (values.sum(1) != 1).any()):
             raise ValueError("its targets are not the zeros and ones that the encoder was made from. Correct them.")
         return values.argmax(1) if self.classes else values.astype(np.int64)
+
+    def scaled(self, quantities: np.ndarray) -> "Target":
+        """By those of the training part."""
+        if not (scale := quantities.std(0)).all():
+            name = self.names[scale.argmin()]
+            raise ValueError(f"the target {name!r} never varies. Name another column in data.target.")
+        return replace(self, mean=quantities.mean(0).tolist(), scale=scale.tolist())
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        return ((values - self.mean) / self.scale).astype(np.float32) if self.mean else values
 
     def decode(self, outputs: np.ndarray) -> np.ndarray:
         outputs = outputs.reshape(len(outputs), -1)
@@ -80,7 +92,8 @@ def labelled(column: Column, gaps: Collection[str]) -> np.ndarray:
     return ~pd.Index(texts).isin(["", *gaps])[codes]
 
 
-def fit(columns: list[Column], train: np.ndarray, task: str, gaps_named: bool) -> Target:
+def fit(columns: list[Column], task: str, gaps_named: bool) -> Target:
+    """Quantities are yet to be `scaled`."""
     first, names = columns[0], [column.name for column in columns]
     if len(columns) == 1 and task != "regression":
         with warnings.catch_warnings(action="ignore"):
@@ -88,16 +101,15 @@ def fit(columns: list[Column], train: np.ndarray, task: str, gaps_named: bool) -
         if is_text:
             return _named_classes(first, task, gaps_named)
         if task == "classification" or _are_classes(first.name, first.numbers()):
-            return _classes(first.name, [int(v) if v % 1 == 0 else float(v) for v in np.unique(first.numbers())])
+            return _classes(
+                first.name, [int(v) if v % 1 == 0 else float(v) for v in sorted(pd.unique(first.numbers()))]
+            )
     values = np.stack([_numbers(column) for column in columns], axis=1)
     if len(columns) > 1 and task != "regression" and np.isin(values, (0, 1)).all():
         return Target(names, names if (values.sum(1) == 1).all() else [])
     if task == "classification":
         raise ValueError("several targets are classes only if they all hold 0 and 1. Name one in data.target.")
-    mean, scale = values[train].mean(0), values[train].std(0)
-    if not scale.all():
-        raise ValueError(f"the target {names[scale.argmin()]!r} never varies. Name another column in data.target.")
-    return Target(names, [], mean.tolist(), scale.tolist())
+    return Target(names, [], [0.0] * len(names), [1.0] * len(names))
 
 
 def _numbers(column: Column) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Working on several columns or blocks of a large table at once. NumPy and Arrow let go of the interpreter's lock."""
 
+import contextvars
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
@@ -29,4 +30,5 @@ def each(work: Callable[[Any], Result], items: Iterable[Any], rows: int) -> list
     if rows < _MANY_ROWS or torch.get_num_threads() == 1:
         return [work(item) for item in items]
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        return list(pool.map(work, items))
+        context = contextvars.copy_context()  # it holds the edition
+        return list(pool.map(lambda item: context.copy().run(work, item), items))

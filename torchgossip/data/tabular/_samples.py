@@ -1,0 +1,151 @@
+"""The rows of a table that are samples, and the part that each column plays."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from torchgossip.data.tabular import _layout, _sources, _target, _threads
+from torchgossip.data.tabular._column import Column
+from torchgossip.data.tabular._options import Options
+from torchgossip.data.tabular._sheet import Sheet
+from torchgossip.files import headers
+from torchgossip.support import checks
+
+_EXCLUSIVE = (*(("target", role) for role in ("group", "drop", "text", "together")), ("categorical", "numeric"))
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that each setting of `torchgossip.data.table` names."""
+
+    target: list[str]
+    text: list[str]
+    group: list[str]
+    together: list[str]
+    latest: list[str]
+    drop: list[str]
+    categorical: list[str]
+    numeric: list[str]
+
+    def asking(self, options: Options) -> Options:
+        return replace(
+            options,
+            wanted=self.target + self.text,
+            as_text=self.text + self.group + self.together + self.categorical + self.drop,
+            also=self.latest + self.numeric,
+            unused=self.drop,
+            takes_all=not self.text,
+        )
+
+    def spelt_as(self, names: list[str], optional: tuple[str, ...]) -> "Roles":
+        """Columns of the `optional` roles may be absent."""
+        given = vars(self) | {"drop": [name for name in self.drop if not _layout.UNNAMED.fullmatch(name)]}
+        given |= {role: [name for name in given[role] if headers.find(name, names)] for role in optional}
+        found = {
+            role: [_layout.require(name, names, f"data.{role}") for name in dict.fromkeys(listed)]
+            for role, listed in given.items()
+        }
+        for one, other in _EXCLUSIVE:
+            for name in {*found[one]} & {*found[other]}:
+                raise ValueError(f"column {name!r} is named in both data.{one} and data.{other}. Choose one.")
+        return Roles(**found)
+
+
+class Samples:
+    """The rows that have a target, and a text if there is one.
+
+    Attributes:
+        positions: of each below the header, from 0.
+        sites: each one's index into `site_names`, or None.
+    """
+
+    def __init__(self, source: Any, roles: Roles, options: Options, optional: tuple[str, ...] = ()) -> None:
+        sheet = _sources.read(source, options)
+        self.roles = roles = roles.spelt_as(list(sheet.frame.columns), optional)
+        numbers = sheet.frame.index
+        self.sheet = sheet = _labelled(_with_text(_without_remarks(sheet, roles), roles), roles)
+        is_whole = len(numbers) == len(sheet.frame)
+        self.positions = np.arange(len(numbers)) if is_whole else np.flatnonzero(np.isin(numbers, sheet.frame.index))
+        self.sites, self.site_names = _sites(sheet, roles.group)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def targets(self) -> list[Column]:
+        return [self.sheet.column(name) for name in self.roles.target]
+
+    def units(self) -> np.ndarray | None:
+        """A number for each value of `together`, and for each row without one."""
+        if not self.roles.together:
+            return None
+        column = self.sheet.column(self.roles.together[0])
+        column.warn_of_twins()
+        (codes, names), gaps = column.texts, ~column.is_filled()
+        _warn_of_gaps(column, gaps, "which are split one by one")
+        return np.where(gaps, len(names) + np.arange(len(codes)), codes)
+
+    def times(self) -> np.ndarray | None:
+        if not self.roles.latest:
+            return None
+        column = self.sheet.column(self.roles.latest[0])
+        times = column.numbers() if column.kind() == "number" else column.days()
+        _warn_of_gaps(column, np.isnan(times), "which count as early")
+        return times
+
+
+def _without_remarks(sheet: Sheet, roles: Roles) -> Sheet:
+    frame = _layout.without_blank_rows(sheet.frame)
+    if remarks := _layout.remarks(frame, notes=bool(roles.target)):
+        rows = checks.some((f"{row} ({remark})" for row, remark in sorted(remarks.items())), 5)
+        warnings.warn(f"These rows are no samples, and are left out: {rows}.", stacklevel=2)
+        frame = frame.drop(index=list(remarks))
+    if len(frame) == 0:
+        raise ValueError("it has no row below the header. Save the table again.")
+    return sheet.keeping(frame)
+
+
+def _with_text(sheet: Sheet, roles: Roles) -> Sheet:
+    if not roles.text:
+        return sheet
+    return _having(sheet, np.array([bool(text.strip()) for text in sheet.prose(roles.text)]), roles.text, "text")
+
+
+def _labelled(sheet: Sheet, roles: Roles) -> Sheet:
+    if not roles.target:
+        return sheet
+    texts = [sheet.column(name) for name in (*roles.target, *roles.group) if sheet.frame[name].dtype.kind == "O"]
+    _threads.each(lambda column: column.distinct, texts, len(sheet.frame))  # side by side, for what follows
+    gaps = sheet.gaps - {"", "None", "none"} if sheet.options.missing is None else ()  # R's NA, for one
+    known = np.logical_and.reduce([_target.labelled(sheet.column(name), gaps) for name in roles.target])
+    marks = sorted({*gaps} & {*sheet.column(roles.target[0]).texts[1]}) if gaps and not known.all() else []
+    remedy = f" If {marks[0]!r} is a class, set data.missing=[]." if marks else ""
+    return _having(sheet, known, roles.target, "target", remedy)
+
+
+def _having(sheet: Sheet, known: np.ndarray, names: list[str], role: str, remedy: str = "") -> Sheet:
+    if not known.any():
+        raise ValueError(f"no row has a value for {checks.some(names)}. Name another column in data.{role}.")
+    if known.all():
+        return sheet
+    rows = sheet.frame.index[~known]
+    counted = "this row is" if len(rows) == 1 else f"{len(rows):,} rows are"
+    warnings.warn(f"For want of a {role}, {counted} left out: {checks.some(rows, 3)}.{remedy}", stacklevel=2)
+    return sheet.keeping(sheet.frame[known])
+
+
+def _sites(sheet: Sheet, group: list[str]) -> tuple[np.ndarray | None, np.ndarray]:
+    if not group:
+        return None, np.array([])
+    column = sheet.column(group[0])
+    codes, names = column.texts
+    column.warn_of_twins()
+    if "" in names:
+        _warn_of_gaps(column, (names == "")[codes], "which form a group of their own")
+    return codes, names
+
+
+def _warn_of_gaps(column: Column, gaps: np.ndarray, fate: str) -> None:
+    if gaps.any():
+        column.warn(f"is empty in {gaps.sum():,} of {len(gaps):,} rows, {fate}. Fill them in")

@@ -1,0 +1,38 @@
+"""Parquet files, through pyarrow. Importing this loads pandas."""
+
+from typing import Any
+
+import pandas as pd
+
+from torchgossip.files import edition, refusals
+
+
+class Parquet:
+    """`source` is a path or an open file.
+
+    Attributes:
+        coded: the columns of text that `frame` gives as categorical. Parquet stores repeated text as codes, and
+            keeping them spares spelling each cell out and coding it again.
+    """
+
+    def __init__(self, source: Any) -> None:
+        self._source, parquet = source, refusals.extra("pyarrow.parquet", "Parquet")
+        with refusals.of_damage("Save it again.", ours=()):
+            about = parquet.read_metadata(source)
+            self.shape: tuple[int, int] = about.num_rows, about.num_columns
+            groups = map(about.row_group, range(about.num_row_groups))
+            chunks = (group.column(i) for group in groups for i in range(about.num_columns))
+            deltas = {chunk.path_in_schema for chunk in chunks if any("DELTA" in name for name in chunk.encodings)}
+            texts = [field for field in about.schema.to_arrow_schema() if str(field.type) in ("string", "large_string")]
+        self.coded: list[str] = [field.name for field in texts if field.name not in deltas]
+
+    def frame(self) -> pd.DataFrame:
+        unit = "ns" if edition.is_first() else "us"  # nanoseconds wrap around after the year 2262
+        with refusals.of_damage("Save it again.", ours=()):
+            return pd.read_parquet(
+                self._source,
+                engine="pyarrow",
+                read_dictionary=self.coded,
+                coerce_int96_timestamp_unit=unit,
+                page_checksum_verification=True,
+            )
