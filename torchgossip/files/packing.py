@@ -46,16 +46,15 @@ def opened(path: Path, limit: int | None = None) -> Iterator[tuple[IO[bytes], IO
 
 
 def read(path: Path, limit: int) -> bytes:
-    """The whole content. Unpacking stops at `limit` bytes."""
-    memory.require(path.stat().st_size, "reading it", "Check that it is the right file.")
-    with opened(path, limit) as (content, raw):
-        data = content.read(-1 if content is raw else limit + 1)
-    if content is not raw:
-        require_within(len(data), limit)
+    """The whole content. Unpacking stops at `limit` bytes, or at the file's own size if that is more."""
+    memory.require(size := path.stat().st_size, "reading it", "Check that it is the right file.")
+    with opened(path, limit := max(limit, size)) as (content, _):
+        data = content.read(limit + 1)
+    _require_within(len(data), limit)
     return data
 
 
-def require_within(size: int, limit: int | None) -> None:
+def _require_within(size: int, limit: int | None) -> None:
     if limit is not None and size > limit:
         raise ValueError(
             f"it unpacks to more than {limit // 2**20:,} MiB, which is the limit for a packed file. "
@@ -76,7 +75,7 @@ def _unpacked(file: IO[bytes], limit: int | None) -> IO[bytes] | None:
 
 def _from_zip(archive: zipfile.ZipFile, limit: int | None) -> IO[bytes] | None:
     members = [member for member in archive.infolist() if not member.is_dir()]
-    require_within(sum(member.file_size for member in members), limit)
+    _require_within(sum(member.file_size for member in members), limit)
     if any(member.flag_bits & 1 for member in members):
         raise ValueError("it is a zip archive with a password. Unpack it, and name the file inside.")
     if any(_DOCUMENT.fullmatch(member.filename) for member in members):
@@ -92,7 +91,7 @@ def _from_zip(archive: zipfile.ZipFile, limit: int | None) -> IO[bytes] | None:
 def _from_tar(file: IO[bytes], limit: int | None) -> IO[bytes] | None:
     archive, names = tarfile.TarFile(fileobj=file), []
     for member in archive:
-        require_within(member.offset_data + member.size, limit)  # before the search for the next one unpacks it
+        _require_within(member.offset_data + member.size, limit)  # before the search for the next one unpacks it
         names += [member.name] * member.isfile()
     file.read(_CHECKED_BYTES)  # the compression's checksum follows the archive's end
     return archive.extractfile(_only(names))

@@ -4,6 +4,7 @@ import re
 
 import networkx as nx
 
+from torchgossip.files import edition
 from torchgossip.support import checks
 from torchgossip.topologies.readers._lookalikes import refuse_other_layouts
 from torchgossip.topologies.readers._rows import (
@@ -17,6 +18,7 @@ from torchgossip.topologies.readers._rows import (
     has_no_gaps,
     label,
     named_ends,
+    stem,
 )
 
 _MISSING = re.compile(r"nan|[+-]?inf(inity)?|n/?a|null|none|[-?]", re.IGNORECASE)
@@ -97,7 +99,7 @@ def _has_header(rows: list[Row], reading: Reading) -> bool:
         return counts_up(first.cells) and bool(known) and not any(map(NUMBER.fullmatch, known))
     if first.attributes or (len(first.cells) > 2 and numbered and first.cells[0].isdecimal()):  # after an index
         return False
-    if named_ends(first.cells):
+    if named_ends(first.cells) and not _names_nodes(first, known):
         return True
     if all(map(NUMBER.fullmatch, known)):
         return bool(rest)
@@ -106,6 +108,13 @@ def _has_header(rows: list[Row], reading: Reading) -> bool:
         f"line {first.line} ({checks.some(first.cells, 4)}) shares no node with the other lines. If it names "
         "the columns, set topology.header=true. If it is an edge, the graph is disconnected."
     )
+
+
+def _names_nodes(row: Row, others: set[str]) -> bool:
+    """Beside site_c and site_d, the row site_a,site_b is an edge that is cut off. Beside site_1, it is a header."""
+    one, other = map(stem, row.cells[:2])
+    kin = (name for name in others if stem(name) == one and name[-1].isdecimal() == row.cells[1][-1].isdecimal())
+    return one == other != "" and not edition.is_first() and any(kin)
 
 
 def _may_start_with_numbered_columns(rows: list[Row]) -> bool:
@@ -189,5 +198,6 @@ def _note_the_rest(names: list[str], rows: list[Row], ends: tuple[int, int], nod
         reading.ignored |= {f"column {i + 1}{titles.get(i, '')}" for i in further}
     if any(row.attributes not in ("", "{}") for row in rows):
         reading.ignored.add("the edges' attributes")
-    if further and 2 * len(rows) >= nodes * (nodes - 1) > 2 and "0" in column(rows, max(further)):
-        reading.warnings.append("every pair of nodes is listed, and so is an edge, even with a 0. Remove such lines.")
+    if further and 2 * len(rows) >= nodes * (nodes - 1) > 2:
+        for mark in sorted({"0", "-1", "-1.0"} & {*column(rows, max(further))})[:1]:
+            reading.warnings.append(f"every pair is listed, and so is an edge, even with a {mark}. Remove such lines.")

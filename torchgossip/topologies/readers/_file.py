@@ -15,6 +15,7 @@ from torchgossip.topologies.readers._formats import FORMATS, read
 from torchgossip.topologies.readers._rows import Reading
 
 _LONGEST_MESSAGE = 360
+_MOST_UNPACKED = 2**27
 
 
 def file(
@@ -28,7 +29,7 @@ def file(
     """Read a graph from a list, a matrix or one of networkx's formats. Labels that are all whole numbers become `int`.
 
     Args:
-        path: the file, which may be compressed with gzip, bzip2 or xz.
+        path: the file, which may be packed with gzip, bzip2, xz, zip or tar, if it unpacks to at most 128 MiB.
         header: whether a table's first row names the columns. By default it is told from the row.
         symmetrize: read a directed graph as if every edge went both ways.
         encoding: needed only for a file that is not UTF-8 and does not mark its encoding.
@@ -41,7 +42,7 @@ def file(
         raise ValueError(f"There is no graph file at {path}. Check the path (topology.path).")
     reading = Reading(
         format=None if format is None else checks.choice("topology.format", format, FORMATS),
-        suffix=Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix,
+        suffix=Path(re.sub(r"(\.(gz|bz2|xz|zip|tar|tgz))+$", "", path.name.lower())).suffix,
         header=None if header is None else checks.flag("header", header),
         columns=None if columns is None else _check_columns(columns, format),
         symmetrize=checks.flag("symmetrize", symmetrize),
@@ -69,8 +70,8 @@ def _check_columns(columns: Sequence[int | str], format: str | None) -> tuple[in
 
 def _read(path: Path, reading: Reading) -> nx.Graph:
     try:
-        with refusals.of_damage("Save it again, or set topology.format."), packing.opened(path) as (content, _):
-            return read(content.read(), reading)
+        with refusals.of_damage("Save it again, or set topology.format."):
+            return read(packing.read(path, _MOST_UNPACKED), reading)
     except ValueError as error:
         raise ValueError(f"Cannot read the graph in {path}: {_short(str(error))}") from error
 

@@ -5,10 +5,13 @@ from collections.abc import Callable
 
 import networkx as nx
 
+from torchgossip.files import kinds
 from torchgossip.files.text import decode
+from torchgossip.support import memory
 from torchgossip.topologies.readers import _libraries as libraries
 from torchgossip.topologies.readers._json import from_json
 from torchgossip.topologies.readers._layouts import LAYOUTS, from_text
+from torchgossip.topologies.readers._pajek import from_pajek
 from torchgossip.topologies.readers._rows import Reading
 
 _READERS: dict[str, Callable[[str, Reading], nx.Graph]] = {
@@ -17,15 +20,16 @@ _READERS: dict[str, Callable[[str, Reading], nx.Graph]] = {
     "gml": libraries.from_gml,
     "json": from_json,
     "mtx": libraries.from_matrix_market,
-    "pajek": libraries.from_pajek,
+    "pajek": from_pajek,
     "leda": libraries.from_leda,
     "graph6": libraries.from_graph6,
     "sparse6": libraries.from_graph6,
 }
 FORMATS = (*LAYOUTS, *_READERS, "npy", "npz")
 
+_REMEDY = "Save the graph as CSV, GraphML or JSON."
+_BYTES_PER_CHARACTER = 20  # at the least, once the text is cut into cells
 _TELLING = 10**5  # characters in which a format shows itself
-_NUMPY = rb"(?s)\x93NUMPY|PK\x03\x04.{26}[^\x00]{1,200}?\.npy"
 _SIGNATURES = {
     "gexf": r"(?s)\A\s*(?=<).*?<gexf\b",
     "graphml": r"\A\s*<(\?xml|graphml|!--)",
@@ -39,12 +43,6 @@ _SIGNATURES = {
 _SUFFIXES = {".graphml": "graphml", ".gexf": "gexf", ".gml": "gml", ".g6": "graph6", ".s6": "sparse6"}
 
 # Formats that are told only so that they are refused by name.
-_OTHER_BINARY = {
-    "a pickle": rb"\x80[\x02-\x05]",
-    "a spreadsheet": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
-    "Parquet": rb"PAR1\x15",
-    "a MATLAB or HDF5 file": rb"MATLAB \d\.\d MAT|\x89HDF",
-}
 _DOT = "Graphviz's DOT"
 _OTHER_TEXT = {
     _DOT: r"(?i)^[ \t]*(strict\s+)?(di)?graph(\s+(\w+|\"[^\"\n]*\"))?\s*\{",
@@ -64,17 +62,18 @@ def read(data: bytes, reading: Reading) -> nx.Graph:
     asked = reading.format
     if asked not in LAYOUTS:  # from here on, it is the layout of whatever table the file holds
         reading.format = "edgelist" if reading.columns else None
-    if re.match(_NUMPY, data):
+    if (kind := kinds.of(data)) == kinds.NUMPY:
         return libraries.from_numpy(data, reading)
-    if other := next((name for name, start in _OTHER_BINARY.items() if re.match(start, data)), None):
-        raise _not_read(other)
+    if kind:
+        raise kinds.not_read(kind, _REMEDY)
     if asked in ("npy", "npz"):
         raise ValueError("it was not saved by NumPy. Leave out topology.format.")
+    memory.require(_BYTES_PER_CHARACTER * len(data), "reading it", "Save it with scipy.sparse.save_npz.")
     text = decode(data, reading.encoding, "topology.encoding")
     told = asked if asked in _READERS else _first_match(_SIGNATURES, text)
     other = _first_match(_OTHER_TEXT, text) if asked is None and told in (None, "gml") else None
     if other and (told is None or other == _DOT):  # DOT has `graph [` too
-        raise _not_read(other)
+        raise kinds.not_read(other, _REMEDY)
     told = told or (None if asked else _SUFFIXES.get(reading.suffix))
     return _READERS[told](text, reading) if told else from_text(text, reading)
 
@@ -82,7 +81,3 @@ def read(data: bytes, reading: Reading) -> nx.Graph:
 def _first_match(signatures: dict[str, str], text: str) -> str | None:
     start = text[:_TELLING]
     return next((name for name, signature in signatures.items() if re.search(signature, start, re.MULTILINE)), None)
-
-
-def _not_read(kind: str) -> ValueError:
-    return ValueError(f"it is {kind}, which is not read. Save the graph as CSV, GraphML or JSON.")

@@ -8,7 +8,7 @@ import networkx as nx
 
 from torchgossip.support import checks
 from torchgossip.topologies.readers._layouts import from_rows
-from torchgossip.topologies.readers._rows import Reading, from_values, named_ends
+from torchgossip.topologies.readers._rows import Reading, by_name, from_values, named_ends
 
 _UNKNOWN = "its JSON is not a graph of a known kind. Save networkx.node_link_data(graph), or a list of pairs."
 
@@ -20,7 +20,7 @@ def from_json(text: str, reading: Reading) -> nx.Graph:
     if not isinstance(data, dict):
         raise ValueError(_UNKNOWN)
     graph = _from_document(data, reading)
-    return _from_mapping(data, reading) if graph is None else graph
+    return _from_mapping(data, reading) if graph is None else by_name(graph, reading)
 
 
 def _load(text: str) -> Any:

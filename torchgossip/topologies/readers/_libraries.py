@@ -9,13 +9,13 @@ import numpy as np
 from torchgossip.support import checks
 from torchgossip.topologies.readers._layouts import from_rows
 from torchgossip.topologies.readers._matrix import from_matrix
-from torchgossip.topologies.readers._rows import Reading, from_values
+from torchgossip.topologies.readers._rows import Reading, by_name, from_values
 
 _LARGEST_AMBIGUOUS = 4  # a larger square array is a matrix
 
 
 def from_graphml(text: str, reading: Reading) -> nx.Graph:
-    return nx.parse_graphml(_without_declaration(text))
+    return by_name(nx.parse_graphml(_without_declaration(text)), reading)
 
 
 def from_gexf(text: str, reading: Reading) -> nx.Graph:
@@ -34,31 +34,13 @@ def from_gml(text: str, reading: Reading) -> nx.Graph:
         return match["kept"] or (f"{match[0]} multigraph 1 " if match["graph"] else "")
 
     text = re.sub(r'(?P<kept>"[^"]*"|#.*)|(?P<graph>\bgraph\s*\[)|\bkey\s+\d+(?=[\s\]])', mend, text)
-    return _by_label(nx.parse_gml(text, label=None))
+    return by_name(_by_label(nx.parse_gml(text, label=None)), reading, ["name"])
 
 
 def _by_label(graph: nx.Graph) -> nx.Graph:
     """Nodes go by their labels if each has its own, and otherwise by their ids."""
     labels = {node: str(label) for node, label in graph.nodes(data="label") if label is not None}
     return nx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph
-
-
-def from_pajek(text: str, reading: Reading) -> nx.Graph:
-    """networkx needs a line for each vertex, and one section of edges."""
-    text = "\n".join(line.strip() for line in text.split("\n") if line.strip()[:1] not in "%")
-    sections = [section.strip().split("\n") for section in re.split(r"(?m)^(?=\*)", text)]
-    vertices = next((lines for lines in sections if lines[0].lower().startswith("*vertices")), None)
-    edges = [lines for lines in sections if lines[1:] and lines is not vertices]
-    if not vertices or len(edges) > 1 or any("list" in lines[0].lower() for lines in edges):
-        raise ValueError("a Pajek file needs *Vertices, and then one section: *Edges, *Arcs or *Matrix.")
-    count = int(vertices[0].split()[1])
-    if count > len(text):
-        raise ValueError(f"it is disconnected, with too few edges for {count:,} vertices. Check that number.")
-    listed = vertices[1:] or [f"{i} {i}" for i in range(1, count + 1)]
-    graph = nx.parse_pajek([f"*vertices {count}", *listed, *(edges[0] if edges else [])])
-    if len(graph) != count:
-        raise ValueError(f"it says {count} vertices, but names {len(graph)}. Give each a line and its own label.")
-    return graph
 
 
 def from_leda(text: str, reading: Reading) -> nx.Graph:

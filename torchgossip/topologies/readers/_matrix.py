@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
+from torchgossip.files import edition
 from torchgossip.topologies.readers._rows import (
     NUMBER,
     Reading,
@@ -156,7 +157,7 @@ def from_grid(grid: Grid, reading: Reading) -> nx.Graph:
 
 
 def from_matrix(matrix: Any, nodes: Sequence[Any], reading: Reading) -> nx.Graph:
-    """Each entry off the diagonal is an edge, unless it is 0, NaN or infinite. `matrix` may be sparse."""
+    """Each entry off the diagonal is an edge, unless it is 0, NaN, infinite or a mark. `matrix` may be sparse."""
     from scipy.sparse import coo_array
 
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -165,8 +166,11 @@ def from_matrix(matrix: Any, nodes: Sequence[Any], reading: Reading) -> nx.Graph
     if len(nodes) > 2 * entries.nnz + 10**5:
         raise ValueError(f"it is disconnected, with {entries.nnz} entries for {len(nodes):,} nodes. Check its size.")
     sizes = np.nan_to_num(np.abs(entries.data.astype(np.complex128)), posinf=0)
-    present = sizes > _ROUNDING * sizes.max(initial=0)
     off = entries.row != entries.col
+    if (mark := _mark_of_no_link(entries, off & (sizes > 0), reading)) is not None:
+        reading.warnings.append(f"{mark:g} in the matrix is taken to mean no link. Write 0 for that, and 1 for a link.")
+        sizes[entries.data == mark] = 0
+    present = sizes > _ROUNDING * sizes.max(initial=0)
     if (sizes[present & off] != 1).any():
         reading.warnings.append("the matrix's weights are not used. Every entry but 0 is a plain edge.")
         present &= off
@@ -180,3 +184,17 @@ def from_matrix(matrix: Any, nodes: Sequence[Any], reading: Reading) -> nx.Graph
     graph.add_nodes_from(nodes)
     graph.add_edges_from((nodes[i], nodes[j]) for i, j in zip(rows.tolist(), columns.tolist(), strict=True))
     return graph
+
+
+def _mark_of_no_link(entries: Any, filled: np.ndarray, reading: Reading) -> float | None:
+    """Among distances, that is the one negative value, or a huge one such as 9999 where no entry is 0."""
+    values, size = np.unique(entries.data[filled].real), entries.shape[0]
+    if edition.is_first() or len(values) < 2 or values[-1] < -_ROUNDING * values[0]:  # as in a Laplacian
+        return None
+    if values[0] < -_ROUNDING * values[-1]:
+        if values[0] <= -1 and values[1] > 0:  # a mixing matrix may have a small negative weight
+            return values[0]
+        reading.warnings.append("the matrix's negative entries are edges too. Write 0 where no edge is.")
+    is_full = np.count_nonzero(filled) in (size * (size - 1), size * (size - 1) // 2)
+    is_huge = values[-1] >= 999 and (values[-1] > 1000 * values[-2] or set(f"{values[-1]:.0f}") == {"9"})
+    return values[-1] if is_full and is_huge else None

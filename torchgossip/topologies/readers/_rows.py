@@ -2,14 +2,15 @@
 
 import csv
 import functools
+import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import networkx as nx
 
-from torchgossip.files import separators, spelling
+from torchgossip.files import edition, separators, spelling
 
 NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|(REF|VALUE|NUM|NULL|DIV/0)!|NAME\?)")
@@ -17,6 +18,8 @@ SPREADSHEET_ERROR = re.compile(r"#(N/A|(REF|VALUE|NUM|NULL|DIV/0)!|NAME\?)")
 _SOURCES = {"source", "src", "from", "start", "head", "origin", "sender", "u", "i", "node1", "nodea", "id1"}
 _TARGETS = {"target", "dst", "dest", "destination", "to", "end", "tail", "receiver", "v", "j", "node2"}
 _TARGETS |= {"nodeb", "id2", "neighbor", "neighbour", "peer"}
+_SIDE = r"[a-z]|\d+|left|right|first|second|one|two|local|remote"
+_NODE = re.compile(r"site|node|host|peer|server|vertex|end|name|\bid\b|city|office|hospital|clinic|cent(re|er)")
 _COMMENT = re.compile(rf"""^[\s"]*(?!{SPREADSHEET_ERROR.pattern})(#|%|//).*|\s#(\s.*)?$""")
 _ATTRIBUTES = re.compile(r"[\s,;|](\{(?:[^{}]*:.*)?\})\s*$")  # networkx ends an edge with a dict
 _ITEM = r"""[-\d., ]|'[^'"]*'"""
@@ -126,7 +129,25 @@ def named_ends(names: list[str]) -> tuple[int, int] | None:
     """The columns whose names mean source and target."""
     keys = [re.sub(r"(?<=\w\w)(node)?(id)?$", "", spelling.letters(name), count=1) for name in names]
     sources, targets = ([i for i, key in enumerate(keys) if key in words] for words in (_SOURCES, _TARGETS))
-    return (sources[0], targets[0]) if sources and targets else None
+    if sources and targets:
+        return sources[0], targets[0]
+    return None if edition.is_first() else _paired_ends(names)
+
+
+def _paired_ends(names: list[str]) -> tuple[int, int] | None:
+    """Two names such as site_a and site_b, or from_city and to_city, with no third of their kind."""
+    stems = [stem(name) for name in names]
+    for i, j in itertools.combinations([i for i, one in enumerate(stems) if one and stems.count(one) == 2], 2):
+        if stems[i] == stems[j] and names[i] != names[j] and (not any(names[:i]) or _NODE.search(stems[i])):
+            return i, j
+    return None
+
+
+def stem(name: str) -> str:
+    """A name without the word or sign that tells one end of an edge from the other, or "" if it has none."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=\D)(?=\d)|[\W_]+", " ", name).lower().split()
+    kept = [word for word in words if word not in _SOURCES | _TARGETS and not re.fullmatch(_SIDE, word)]
+    return " ".join(kept) if len(kept) == len(words) - 1 else ""
 
 
 def are_tidy_edges(sources: list[str], targets: list[str]) -> bool:
@@ -140,3 +161,17 @@ def are_tidy_edges(sources: list[str], targets: list[str]) -> bool:
     graph = nx.Graph(list(pairs))
     once = len(pairs) == len(sources) and len(pairs) / graph.number_of_edges() in (1, 2)
     return once and not nx.number_of_selfloops(graph) and nx.is_connected(graph)
+
+
+def by_name(graph: nx.Graph, reading: Reading, keys: Sequence[str] = ("label", "name")) -> nx.Graph:
+    """Programs give nodes ids such as n0, and keep what the user called them under one of these keys."""
+    if edition.is_first() or all(re.fullmatch(r"\D{3,}", str(node)) for node in graph):  # the ids are names
+        return graph
+    found = {key for _, values in graph.nodes(data=True) for key in values if str(key).lower() in keys}
+    for key in sorted(found, key=str.lower):
+        names = {node: " ".join(str(name).split()) for node, name in graph.nodes(data=key, default="")}
+        if len({*names.values()} - {""}) == len(graph):
+            return nx.relabel_nodes(graph, names)
+    if found:
+        reading.warnings.append(f"not every node has a {min(found)} of its own, so all go by their ids.")
+    return graph
