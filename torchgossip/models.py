@@ -7,9 +7,10 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchgossip.pretrained import Pretrained
 from torchgossip.support import checks, layout
 
-__all__ = ["cnn", "linear", "mlp", "resnet"]
+__all__ = ["Pretrained", "cnn", "linear", "mlp", "resnet"]
 
 
 def linear(input_shape: Sequence[int], outputs: int) -> nn.Module:

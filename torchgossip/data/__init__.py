@@ -1,10 +1,12 @@
 """Data for training and for averaging.
 
-Each dataset function returns `(train, test)`, with inputs standardised by the training set.
+Each dataset function returns `(train, test)`, with inputs standardised by the training set. Both have an `encoder`,
+which prepares new inputs alike and names the answers.
 `gaussian`, `two_clusters` and `npy` return vectors to average.
 """
 
 from torchgossip.data._builtin import cifar10, cifar100, digits, fashion_mnist, mnist
+from torchgossip.data._fortunes import fortunes
 from torchgossip.data._images import image_folder
 from torchgossip.data._npz import npz
 from torchgossip.data._table import table
@@ -16,6 +18,7 @@ __all__ = [
     "cifar100",
     "digits",
     "fashion_mnist",
+    "fortunes",
     "gaussian",
     "image_folder",
     "mnist",

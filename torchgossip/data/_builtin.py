@@ -16,7 +16,8 @@ import torch
 from torch.utils.data import TensorDataset
 
 from torchgossip.data._downloads import FAILURES, download_into, fetch, install, unpack
-from torchgossip.data.preparation import Splits, Standardise, Transformed, to_tensor
+from torchgossip.data.encoders import Answers, ArrayEncoder, padded
+from torchgossip.data.preparation import Splits, Standardise, Transformed, encoded_by, to_tensor
 from torchgossip.data.splitting import split_rows
 from torchgossip.support import checks
 
@@ -51,14 +52,32 @@ def _read_digits() -> tuple[np.ndarray, np.ndarray]:
     return data.images, data.target
 
 
-def mnist(root: Root = "datasets", download: bool = True) -> Splits:
-    """`root` is torchvision's download folder, or a plain folder of the four IDX files, gzipped or not."""
-    return _idx_dataset("MNIST", Path(root).expanduser(), download)
+def mnist(
+    root: Root = "datasets",
+    download: bool = True,
+    samples: int | None = None,
+    test_samples: int | None = None,
+    padding: int | None = None,
+) -> Splits:
+    """Handwritten digits of 28 × 28 pixels.
+
+    Args:
+        root: torchvision's download folder, or a plain folder of the four IDX files, gzipped or not.
+        samples, test_samples: only the first so many images of each part.
+        padding: black pixels on each side of an image.
+    """
+    return _idx_dataset("MNIST", Path(root).expanduser(), download, samples, test_samples, padding)
 
 
-def fashion_mnist(root: Root = "datasets", download: bool = True) -> Splits:
-    """`root` is torchvision's download folder, or a plain folder of the four IDX files, gzipped or not."""
-    return _idx_dataset("FashionMNIST", Path(root).expanduser(), download)
+def fashion_mnist(
+    root: Root = "datasets",
+    download: bool = True,
+    samples: int | None = None,
+    test_samples: int | None = None,
+    padding: int | None = None,
+) -> Splits:
+    """As `mnist`, with clothes."""
+    return _idx_dataset("FashionMNIST", Path(root).expanduser(), download, samples, test_samples, padding)
 
 
 def cifar10(root: Root = "datasets", download: bool = True, augment: bool = True) -> Splits:
@@ -71,16 +90,25 @@ def cifar100(root: Root = "datasets", download: bool = True, augment: bool = Tru
     return _cifar("CIFAR100", Path(root).expanduser(), download, augment)
 
 
-def _in_memory(x: np.ndarray, y: np.ndarray, test_x: np.ndarray, test_y: np.ndarray) -> Splits:
-    x, test_x = (images[:, None] if images.ndim == 3 else images for images in (x, test_x))
-    standardise = Standardise.fit(x)
-    return (
-        TensorDataset(standardise(to_tensor(x)), to_tensor(y).long()),
-        TensorDataset(standardise(to_tensor(test_x)), to_tensor(test_y).long()),
+def _in_memory(x: np.ndarray, y: np.ndarray, test_x: np.ndarray, test_y: np.ndarray, padding: int = 0) -> Splits:
+    x, test_x = (padded(images[:, None] if images.ndim == 3 else images, padding) for images in (x, test_x))
+    encoder = _encoder(x, y, padding)
+    train = TensorDataset(encoder.scaled(to_tensor(x)), to_tensor(y).long())
+    return encoded_by(encoder, train, TensorDataset(encoder.scaled(to_tensor(test_x)), to_tensor(test_y).long()))
+
+
+def _encoder(x: np.ndarray, y: Any, padding: int = 0) -> ArrayEncoder:
+    return ArrayEncoder(x.shape[1:], Standardise.fit(x), Answers(classes=[*range(int(np.max(y)) + 1)]), padding)
+
+
+def _idx_dataset(
+    name: str, root: Path, download: bool, samples: int | None, test_samples: int | None, padding: int | None
+) -> Splits:
+    train, test = (
+        slice(None if count is None else checks.count(key, count, 1))
+        for key, count in (("samples", samples), ("test_samples", test_samples))
     )
-
-
-def _idx_dataset(name: str, root: Path, download: bool) -> Splits:
+    padding = checks.count("padding", padding or 0)
     checks.flag("download", download)
     raw = root / name / "raw"
     arrays, damage = None, None
@@ -96,7 +124,8 @@ def _idx_dataset(name: str, root: Path, download: bool) -> Splits:
         if not download:
             raise damage or ValueError(f"{name} is not in {root}, and downloading is off. {remedy}")
         arrays = fetch(name, root, remedy, lambda: _read_idx_folder(raw), partial(_download_idx, name, raw))
-    return _in_memory(*arrays)
+    x, y, test_x, test_y = arrays
+    return _in_memory(x[train], y[train], test_x[test], test_y[test], padding)
 
 
 def _download_idx(name: str, raw: Path, staged: Path) -> None:
@@ -152,11 +181,12 @@ def _cifar(name: str, root: Path, download: bool, augment: bool) -> Splits:
     x, test_x = train.data.transpose(0, 3, 1, 2), test.data.transpose(0, 3, 1, 2)
     if not checks.flag("augment", augment):
         return _in_memory(x, np.array(train.targets), test_x, np.array(test.targets))
-    standardise = Standardise.fit(x)
+    encoder = _encoder(x, train.targets)
     crop, flip = v2.RandomCrop(32, padding=4), v2.RandomHorizontalFlip()
-    return (
-        Transformed(x, torch.tensor(train.targets), torchvision.transforms.Compose([crop, flip, standardise])),
-        TensorDataset(standardise(to_tensor(test_x)), torch.tensor(test.targets)),
+    return encoded_by(
+        encoder,
+        Transformed(x, torch.tensor(train.targets), torchvision.transforms.Compose([crop, flip, encoder.scaled])),
+        TensorDataset(encoder.scaled(to_tensor(test_x)), torch.tensor(test.targets)),
     )
 
 

@@ -4,43 +4,50 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils.data import Subset
 
-from torchgossip.data.preparation import Splits, Standardise
-from torchgossip.data.splitting import split_rows
+from torchgossip.data.encoders import Answers, ImageEncoder
+from torchgossip.data.preparation import Splits, Standardise, encoded_by
+from torchgossip.data.splitting import hold_out
 from torchgossip.support import checks
 
 _SAMPLED = 512  # images behind the mean and the standard deviation
 
 
-def image_folder(root: str | os.PathLike[str], size: int = 32, test_fraction: float = 0.2) -> Splits:
+def image_folder(
+    root: str | os.PathLike[str], size: int = 32, test_fraction: float = 0.2, *, encoder: ImageEncoder | None = None
+) -> Splits:
     """Images in `root/<class>/`, or in `root/train/<class>/` and `root/test/<class>/` (or `val`).
 
-    Each is converted to RGB, scaled, and cropped to `size` × `size` about its centre.
+    Each is converted to RGB, scaled, and cropped to `size` × `size` about its centre. With another folder's `encoder`,
+    this one gets that one's size, scaling and class numbers.
     """
-    from torchvision.transforms import CenterCrop, Compose, PILToTensor, Resize
+    from torchvision.transforms import Compose
 
     from torchgossip.data._image_files import VisibleImages, class_names
 
-    root = Path(root).expanduser()
-    load = Compose([Resize(checks.count("size", size, 1)), CenterCrop(size), PILToTensor()])
+    if encoder is not None and not isinstance(encoder, ImageEncoder):
+        raise ValueError("The encoder is not one of image files. Take it from a run with data=image_folder.")
+    root, side = Path(root).expanduser(), checks.count("size", size, 1)
+    crop = (encoder or ImageEncoder((3, side, side))).cropped
     held_out = next((root / name for name in ("test", "val", "valid") if (root / name).is_dir()), None)
-    parts: tuple[Any, Any]
     if (root / "train").is_dir() and held_out is not None:
-        train, test = folders = VisibleImages(root / "train", load), VisibleImages(held_out, load)
-        if unknown := sorted(set(test.classes) - set(train.classes)):
-            raise ValueError(f"{held_out} has classes that train lacks: {checks.some(unknown)}. Remove them.")
-        test.samples = [(path, train.class_to_idx[test.classes[label]]) for path, label in test.samples]
-        test.targets = [label for _, label in test.samples]
-        parts = train, test
+        folders = [VisibleImages(root / "train", crop), VisibleImages(held_out, crop)]
     else:
-        nested = root.is_dir() and class_names(root) == ["train"]
-        whole = VisibleImages(root / "train" if nested else root, load)
-        train_rows, test_rows = split_rows(len(whole), test_fraction)
-        folders, parts = (whole, whole), (Subset(whole, train_rows), Subset(whole, test_rows))
-    sampled = range(0, len(parts[0]), -(-len(parts[0]) // _SAMPLED))
-    standardise = Standardise.fit(torch.stack([parts[0][i][0] for i in sampled]).numpy())
+        folders = [VisibleImages(root / "train" if root.is_dir() and class_names(root) == ["train"] else root, crop)]
+    classes = (encoder and encoder.classes) or folders[0].classes
     for folder in folders:
-        folder.transform = Compose([load, standardise])
-    return parts
+        folder.number_by(classes, "the encoder" if encoder else "train")
+    parts: Any = folders
+    if len(folders) == 1:
+        rows = hold_out(len(folders[0]), test_fraction, targets=np.array(folders[0].targets))
+        parts = [Subset(folders[0], part.tolist()) for part in rows]
+    if encoder is None:
+        sampled = range(0, len(parts[0]), -(-len(parts[0]) // _SAMPLED))
+        standardise = Standardise.fit(torch.stack([parts[0][i][0] for i in sampled]).numpy())
+        encoder = ImageEncoder((3, side, side), standardise, Answers(classes=classes))
+    for folder in folders:
+        folder.transform = Compose([crop, encoder.scaled])
+    return encoded_by(encoder, *parts)

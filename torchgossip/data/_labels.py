@@ -2,22 +2,24 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgossip.data.encoders import Answers
 from torchgossip.data.preparation import to_tensor
+from torchgossip.support import checks
+
+_MOST_LISTED = 2**16
 
 Converted = tuple[list[Tensor], list[Any] | None]  # with the name of each class, if they were numbered anew
-Convert = Callable[[list[np.ndarray]], Converted]
 
 
 def convert(arrays: list[np.ndarray], task: str, padding: int) -> Converted:
     """Floats become `[N, k]`, and classes int64 from 0. Each array is one split's."""
-    arrays = [decoded(np.atleast_1d(y[:, 0] if y.shape[1:] == (1,) else y)) for y in arrays]
+    arrays = [_flat(y) for y in arrays]
     kinds = {y.dtype.kind for y in arrays}
     if not (kinds <= {*"biuf"} or (kinds == {"U"} and task != "regression")):
         raise ValueError(f"the targets are {' and '.join(str(y.dtype) for y in arrays)}. Save them as numbers.")
@@ -25,6 +27,36 @@ def convert(arrays: list[np.ndarray], task: str, padding: int) -> Converted:
         _warn_of_floats(arrays[0], task)
         return [to_tensor(y.astype(np.float32)).reshape(len(y), -1) for y in arrays], None
     return _classes(arrays, task, padding)
+
+
+def numbered_as(arrays: list[np.ndarray], classes: list[Any], padding: int) -> Converted:
+    """By another file's classes."""
+    numbers = {padding: padding} | {name: number for number, name in enumerate(classes)}
+    targets = []
+    for y in map(_flat, arrays):
+        present, places = np.unique(y, return_inverse=True)
+        if unknown := [repr(label) for label in present.tolist() if label not in numbers]:
+            raise ValueError(
+                f"its targets hold {checks.some(unknown, 3)}, and the encoder knows only {checks.some(classes)}. "
+                "Correct them, or make the encoder from samples of every class."
+            )
+        found = np.array([numbers[label] for label in present.tolist()], np.int64)
+        targets.append(torch.from_numpy(found[places].reshape(y.shape)))
+    return targets, classes
+
+
+def answers(targets: list[Tensor], classes: list[Any] | None, padding: int) -> Answers:
+    """As far as the targets tell. Integers that were not numbered anew are their own names."""
+    if targets[0].is_floating_point():
+        return Answers("regression")
+    if classes is None and targets[0].ndim == 1:
+        count = 1 + max(int(y.where(y != padding, 0).max()) for y in targets)
+        classes = [*range(count)] if count <= _MOST_LISTED else None
+    return Answers(classes=classes)
+
+
+def _flat(y: np.ndarray) -> np.ndarray:
+    return decoded(np.atleast_1d(y[:, 0] if y.shape[1:] == (1,) else y))
 
 
 def decoded(array: np.ndarray) -> np.ndarray:
@@ -46,7 +78,8 @@ def _classes(arrays: list[np.ndarray], task: str, padding: int) -> Converted:
     numbers = np.arange(len(classes) + 1)
     numbers += (padding >= 0) & (numbers >= padding)  # no class may take the number that is ignored
     numbered = [np.where(y == padding, padding, numbers[np.searchsorted(classes, y)]) for y in arrays]
-    return [torch.from_numpy(y) for y in numbered], None if 0 <= padding < len(classes) else classes.tolist()
+    names = np.insert(classes, padding, padding) if 0 <= padding < len(classes) else classes
+    return [torch.from_numpy(y) for y in numbered], names.tolist()
 
 
 def _warn_of_floats(y: np.ndarray, task: str) -> None:

@@ -4,7 +4,6 @@ import math
 import os
 import struct
 import zipfile
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,12 +13,17 @@ from torch import Tensor
 from torch.utils.data import Dataset, Subset, TensorDataset
 
 from torchgossip.data import _labels
-from torchgossip.data.preparation import PADDING, TASKS, Splits, Standardise, Transformed, to_tensor
+from torchgossip.data.encoders import ArrayEncoder
+from torchgossip.data.preparation import PADDING, TASKS, Splits, Standardise, Transformed, encoded_by, to_tensor
 from torchgossip.data.splitting import hold_out
 from torchgossip.support import checks, memory
 
 _LAZY_BYTES = 2**30
 _SAMPLED = 2**26  # values behind the mean and the standard deviation of lazy data
+
+_EACH = {"group": "one group", "together": "one value", "latest": "one time"}
+
+_Columns = dict[str, np.ndarray]
 
 
 def npz(
@@ -30,32 +34,68 @@ def npz(
     group: str | None = None,
     task: str | None = None,
     ignore_index: int = PADDING,
+    *,
+    together: str | None = None,
+    latest: str | None = None,
+    encoder: ArrayEncoder | None = None,
 ) -> Splits:
     """Arrays `x` and `y`, or `x_train`, `y_train`, `x_test` and `y_test`, in upper or lower case.
 
     Args:
         path: the file. Integer or text targets are classes, and floating-point ones are for regression.
-        test_fraction: held out if the file has no test arrays.
+        test_fraction: of each class and site, held out if the file has no test arrays.
         standardise: turn it off for token numbers and other inputs that must stay as they are.
         lazy: read samples from disk as they are needed, which takes a file from `np.savez`, not
             `np.savez_compressed`. By default, inputs above 1 GiB are read that way.
-        group: the array that names each training sample's site, for `partitions.by_group`.
+        group: the array that names each training sample's site, for `partitions.by_group`. With `_test` after
+            its name, another does so for the test arrays.
         task: classification numbers the distinct targets from 0, whatever their type. regression makes them floats.
         ignore_index: the label that marks padding. It stays as it is, and is not a class.
+        together: an array such as the patient. Samples with the same value are all held out or none is.
+        latest: an array of dates or numbers. The latest samples are held out.
+        encoder: another file's, to scale this one and number its classes alike.
     """
     path = Path(path).expanduser()
     if not path.is_file():
         raise ValueError(f"There is no .npz file at {path}. Check the path (data.path).")
+    if encoder is not None and type(encoder) is not ArrayEncoder:
+        raise ValueError("The encoder is not one of arrays. Take it from a run with data=npz.")
     convert = partial(_labels.convert, task=checks.choice("task", task or "auto", TASKS), padding=ignore_index)
+    if encoder is not None and encoder.classes:
+        convert = partial(_labels.numbered_as, classes=encoder.classes, padding=ignore_index)
+    checks.flag("standardise", standardise)
     try:
-        return _load(path, test_fraction, checks.flag("standardise", standardise), lazy, group, convert)
+        inputs, labels, columns = _read(path, lazy, {"group": group, "together": together, "latest": latest})
+        targets, classes = convert(labels)
+        if not all(y.isfinite().all() for y in targets):
+            raise ValueError("its targets hold NaN or infinite values. Remove or replace them.")
+        rows = _held_out(targets, test_fraction, columns)
+        if encoder is None:
+            scaling = _scaling(inputs[0], rows) if standardise else None
+            encoder = ArrayEncoder(inputs[0].shape[1:], scaling, _labels.answers(targets, classes, ignore_index))
+        elif inputs[0].shape[1:] != encoder.shape:
+            raise ValueError(f"a sample is {list(inputs[0].shape[1:])}, and the encoder's are {list(encoder.shape)}.")
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"Cannot use {path}: {error}") from error
 
+    sets: list[Dataset[Any]] = [
+        Transformed(x, y, encoder.scaled)
+        if isinstance(x, np.memmap)
+        else TensorDataset(encoder.scaled(to_tensor(x)), y)
+        for x, y in zip(inputs, targets, strict=True)
+    ]
+    for dataset, own in zip(sets, columns, strict=True):
+        vars(dataset).update(groups=own.get("group"))
+    train, test = sets if rows is None else (Subset(sets[0], part.tolist()) for part in rows)
+    for dataset in (train, test) if classes and not (ignore_index >= 0 and ignore_index in classes) else ():
+        vars(dataset).update(classes=classes)
+    return encoded_by(encoder, train, test)
 
-def _load(
-    path: Path, test_fraction: float, standardise: bool, lazy: bool | None, group: str | None, convert: _labels.Convert
-) -> Splits:
+
+def _read(
+    path: Path, lazy: bool | None, roles: dict[str, str | None]
+) -> tuple[list[np.ndarray], list[np.ndarray], list[_Columns]]:
+    """For each part that the file holds: the inputs, the labels, and the arrays that the `roles` name."""
     with zipfile.ZipFile(path) as archive:
         members = {info.filename.lower().removesuffix(".npy"): info for info in archive.infolist()}
         names = next((pairs for pairs in _NAMINGS if all(n in members for pair in pairs for n in pair)), None)
@@ -65,32 +105,43 @@ def _load(
                 "x_test and y_test."
             )
         inputs = [_inputs(archive, members[x], lazy) for x, _ in names]
-        targets, classes = convert([_small(archive, members[y]) for _, y in names])
-        groups = None if group is None else _groups(archive, members, str(group), len(inputs[0]))
-    for (x_name, y_name), x, y in zip(names, inputs, targets, strict=True):
+        labels = [np.atleast_1d(_small(archive, members[y])) for _, y in names]
+        given = {role: str(name) for role, name in roles.items() if name is not None}
+        columns = [{role: _column(archive, members, name, role, len(inputs[0])) for role, name in given.items()}]
+        for x in inputs[1:]:
+            name = f"{roles['group']}_test"
+            columns.append(
+                {"group": _column(archive, members, name, "group", len(x))} if name.lower() in members else {}
+            )
+    for (x_name, y_name), x, y in zip(names, inputs, labels, strict=True):
         if len(x) != len(y) or len(x) == 0 or x.shape[1:] != inputs[0].shape[1:]:
             raise ValueError(
                 f"{x_name} is {list(x.shape)} and {y_name} {list(y.shape)}. "
                 "Give each sample a target, and all samples one shape."
             )
-        if not y.isfinite().all() or not (isinstance(x, np.memmap) or np.isfinite(x).all()):
-            raise ValueError(f"{x_name} or {y_name} holds NaN or infinite values. Remove or replace them.")
+        if not (isinstance(x, np.memmap) or np.isfinite(x).all()):
+            raise ValueError(f"{x_name} holds NaN or infinite values. Remove or replace them.")
+    return inputs, labels, columns
 
-    rows = hold_out(len(inputs[0]), test_fraction, targets=targets[0], groups=groups) if len(names) == 1 else None
-    transform: Callable[[Tensor], Tensor] = _plain
-    if standardise:
-        fitted = np.arange(len(inputs[0])) if rows is None else rows[0]
-        stride = math.ceil(inputs[0].size / _SAMPLED) if isinstance(inputs[0], np.memmap) else 1
-        transform = Standardise.fit(inputs[0][fitted[::stride]])
-    sets: list[Dataset[Any]] = [
-        Transformed(x, y, transform) if isinstance(x, np.memmap) else TensorDataset(transform(to_tensor(x)), y)
-        for x, y in zip(inputs, targets, strict=True)
-    ]
-    vars(sets[0]).update(groups=groups)
-    train, test = sets if rows is None else (Subset(sets[0], part.tolist()) for part in rows)
-    for dataset in (train, test) if classes else ():
-        vars(dataset).update(classes=classes)
-    return train, test
+
+def _held_out(targets: list[Tensor], fraction: float, columns: list[_Columns]) -> tuple[np.ndarray, np.ndarray] | None:
+    """The rows of each part, unless the file has test arrays."""
+    own = columns[0]
+    if len(targets) > 1:
+        for role in own.keys() - {"group"}:
+            raise ValueError(f"it has test arrays, so data.{role} has no samples to hold out. Leave it out.")
+        return None
+    if (times := own.get("latest")) is not None:
+        if times.dtype.kind not in "iufM":
+            raise ValueError(f"data.latest names an array of {times.dtype}. Save it as numbers or as datetime64.")
+        times = np.where(np.isnan(times), np.nan, times.astype(np.int64)) if times.dtype.kind == "M" else times
+    y = targets[0]
+    return hold_out(len(y), fraction, targets=y, groups=own.get("group"), together=own.get("together"), times=times)
+
+
+def _scaling(x: np.ndarray, rows: tuple[np.ndarray, np.ndarray] | None) -> Standardise:
+    fitted = np.arange(len(x)) if rows is None else rows[0]
+    return Standardise.fit(x[fitted[:: math.ceil(x.size / _SAMPLED) if isinstance(x, np.memmap) else 1]])
 
 
 _NAMINGS = (
@@ -110,13 +161,15 @@ def _small(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
         raise ValueError(f"{info.filename} holds Python objects. Save text with np.array(…, dtype=str).") from error
 
 
-def _groups(archive: zipfile.ZipFile, members: dict[str, zipfile.ZipInfo], name: str, size: int) -> np.ndarray:
+def _column(
+    archive: zipfile.ZipFile, members: dict[str, zipfile.ZipInfo], name: str, role: str, size: int
+) -> np.ndarray:
     member = members.get(f"{name.lower()}_train") or members.get(name.lower())
     if member is None:
-        raise ValueError(f"it has no array {name!r} (data.group). It holds {checks.some(members)}.")
-    if (groups := _small(archive, member)).shape not in ((size,), (size, 1)):
-        raise ValueError(f"{name} is {list(groups.shape)}, for {size} training samples. Give each sample one group.")
-    return _labels.decoded(groups.ravel())
+        raise ValueError(f"it has no array {name!r} (data.{role}). It holds {checks.some(members)}.")
+    if (values := _small(archive, member)).shape not in ((size,), (size, 1)):
+        raise ValueError(f"{name} is {list(values.shape)}, for {size} samples. Give each sample {_EACH[role]}.")
+    return _labels.decoded(values.ravel())
 
 
 def _inputs(archive: zipfile.ZipFile, info: zipfile.ZipInfo, lazy: bool | None) -> np.ndarray:
@@ -147,7 +200,3 @@ def _map(path: str, info: zipfile.ZipInfo) -> np.ndarray:
         if dtype.hasobject:
             raise ValueError(f"{info.filename} holds Python objects. Save it as an array of numbers.")
         return np.memmap(path, dtype, "r", file.tell(), shape, "F" if fortran else "C")
-
-
-def _plain(x: Tensor) -> Tensor:
-    return x.float() if x.is_floating_point() else x.long()

@@ -57,5 +57,10 @@ class Transformed(Dataset[tuple[Tensor, Tensor]]):
         return self.transform(to_tensor(self.inputs[index])), self.targets[index]
 
 
+def encoded_by(encoder: Any, train: Dataset[Any], test: Dataset[Any]) -> Splits:
+    vars(train)["encoder"] = vars(test)["encoder"] = encoder
+    return train, test
+
+
 def to_tensor(array: np.ndarray) -> Tensor:
     return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))

@@ -2,100 +2,147 @@
 
 import hashlib
 import json
+import os
 import re
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
 
 from torchgossip import data
-from torchgossip.data import inspection
+from torchgossip.data import encoders, inspection
 from torchgossip.data.preparation import Splits
+from torchgossip.files import edition, text
 from torchgossip.jobs import plugins
 from torchgossip.jobs.job import name_of, span
+from torchgossip.pretrained import Pretrained
+from torchgossip.runs import encoder_state
 from torchgossip.runs.configs import Config
 
-NAMED_DATASETS = {f"torchgossip.data.{name}" for name in ("digits", "mnist", "fashion_mnist", "cifar10", "cifar100")}
+NAMED_DATASETS = {
+    f"torchgossip.data.{name}" for name in ("digits", "mnist", "fashion_mnist", "cifar10", "cifar100", "fortunes")
+}
 _FILE_READERS = {"torchgossip.data.npz", "torchgossip.data.table"}
+_FOLDER_READERS = {"torchgossip.data.fortunes", "torchgossip.data.image_folder"}
+_DECIDED_BY_THE_ENCODER = ("group", "drop", "categorical", "numeric", "task", "clip")
 _FOR_QUANTITIES = re.compile(r"torch(gossip)?\..*\.(mse|(smooth_?)?l1|huber)(_?loss)?", re.IGNORECASE)
 
 
 class Data:
-    """`train`, `test`, and the `shards` of `train`. `nodes` are their labels. It draws from the global generators."""
+    """`train`, `test`, and the `shards` of `train`. It draws from the global generators.
 
-    _last: ClassVar[dict[str, "_Loaded"]] = {}  # a sweep reads a built-in dataset or a file once
+    Args:
+        nodes: the shards' labels.
+        shared: the encoder that all sites use, in place of one that is fitted to this data.
+        pretrained: the model whose tokenizer or image processor prepares the data.
 
-    def __init__(self, config: Config, nodes: Sequence[Any]) -> None:
-        self._config = config
-        self._loaded = self._load(_settings(config))
-        self.train, self.test = self._loaded.splits
+    Attributes:
+        encoder: None for a dataset of the user's own.
+    """
+
+    _last: ClassVar[dict[str, "_Loaded"]] = {}  # a sweep reads and prepares a built-in dataset or a file once
+
+    def __init__(
+        self, config: Config, nodes: Sequence[Any], shared: Any = None, pretrained: Pretrained | None = None
+    ) -> None:
+        self._config, self._partition = config, config["partition"]
+        with edition.of(config):
+            self._loaded = self._load(_settings(config, shared), shared, pretrained)
+        (self.train, self.test), self.encoder = self._loaded.splits, self._loaded.encoder
         inspection.length(self.train, "The dataset")
+        if getattr(self.encoder, "continues_texts", False) and name_of(self._partition) == "dirichlet":
+            self._partition = {"_target_": "torchgossip.partitions.iid"}  # the default has no labels to go by
         known = {
             "nodes": lambda: len(nodes),
             "node_labels": lambda: list(nodes),
             "seed": lambda: config["seed"],
         }
-        self.shards = plugins.make("partition", config["partition"], self.train, **known)
+        self.shards = plugins.make("partition", self._partition, self.train, **known)
         is_grouped = config["data"]["_target_"] in _FILE_READERS and config["data"].get("group") is not None
         if is_grouped and name_of(config["partition"]) in ("iid", "dirichlet", "label_shards", "label_groups"):
             warnings.warn(
                 "This partition ignores data.group. For a node per group, set partition=by_group.", stacklevel=1
             )
 
-    def _load(self, settings: Config) -> "_Loaded":
-        if (key := _key(settings)) is None:
-            return _Loaded(_splits(settings, self._config["seed"]), [])
-        if key not in self._last:
+    def _load(self, settings: Config, shared: Any, pretrained: Pretrained | None) -> "_Loaded":
+        load = partial(_Loaded, settings, self._config["seed"], shared, pretrained)
+        if (files := _stamps(settings)) is None:
+            return load()
+        preparation = [shared and shared.state_dict(), pretrained and [pretrained.base.reference(), pretrained.sizes]]
+        if (key := json.dumps([settings, edition.current(), files, preparation])) not in self._last:
             self._last.clear()
             with warnings.catch_warnings(record=True) as raised:
                 warnings.simplefilter("always", UserWarning)
-                self._last[key] = _Loaded(_splits(settings, self._config["seed"]), raised)
+                self._last[key] = load()
+            self._last[key].raised = raised
         for warning in self._last[key].raised:
             warnings.warn(warning.message, stacklevel=1)
         return self._last[key]
 
     def facts(self) -> dict[str, str]:
         """For the banner."""
-        config, sizes = self._config, torch.tensor([len(shard) for shard in self.shards])
-        facts = {"Data": f"{name_of(config['data'])}: {span(sizes)} samples per node ({name_of(config['partition'])})"}
-        summary = self._loaded.encoder.summary if self._loaded.encoder else {}
+        name, sizes = name_of(self._config["data"]), torch.tensor([len(shard) for shard in self.shards])
+        facts = {"Data": f"{name}: {span(sizes)} samples per node ({name_of(self._partition)})"}
+        summary = self.encoder.summary if self.encoder else {}
         return facts | {f"  {name}": line for name, line in summary.items()}
-
-    def stored(self) -> dict[str, Any]:
-        """What a checkpoint's state keeps of the data."""
-        return {"encoder": self._loaded.encoder.state_dict()} if self._loaded.encoder else {}
 
     def fingerprints(self) -> dict[str, str]:
         """Of a table, so that a resume notices a changed cell."""
-        return {"table": self._loaded.digest} if self._loaded.encoder else {}
+        return self._loaded.fingerprints
+
+
+def shared_encoder(source: str | os.PathLike[str]) -> Any:
+    """The encoder of a run's data, from the run or from its encoder's `state_dict()` as JSON."""
+    path = Path(source).expanduser()
+    is_json = path.suffix.lower() == ".json"
+    state = None if is_json else encoder_state(path)
+    try:
+        state = state or json.loads(text.decode(path.read_bytes()))
+        return encoders.from_state_dict(state.get("data", state))  # each site's pretrained model adds its own part
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is not an encoder. Use the encoder.json that `torchgossip export` writes.") from error
 
 
 class _Loaded:
-    """The splits, and the warnings that reading them raised."""
+    """The splits, ready for the model, and the warnings that reading them raised."""
 
-    def __init__(self, splits: Splits, raised: list[warnings.WarningMessage]) -> None:
-        self.splits, self.raised = splits, raised
-        self.encoder: Any = None
-        if (encoder := getattr(splits[0], "encoder", None)) is not None:
-            from torchgossip.data.tabular import TableEncoder
-
-            self.encoder = encoder if isinstance(encoder, TableEncoder) else None
+    def __init__(self, settings: Config, seed: int, shared: Any, pretrained: Pretrained | None) -> None:
+        self.raised: list[warnings.WarningMessage] = []
+        self._read = splits = _splits(settings, seed, shared)
+        self.splits = splits if pretrained is None else pretrained.prepare(*splits)
+        encoder = getattr(self.splits[0], "encoder", None)
+        self.encoder: Any = encoder if isinstance(encoder, encoders.Encoder) or _is_of_a_table(encoder) else None
 
     @cached_property
-    def digest(self) -> str:
-        digest = hashlib.sha256(self.encoder.signature().encode())
-        for split in self.splits:
+    def fingerprints(self) -> dict[str, str]:
+        if not _is_of_a_table(encoder := getattr(self._read[0], "encoder", None)):
+            return {}
+        digest = hashlib.sha256(encoder.signature().encode())  # type: ignore[union-attr]
+        for split in self._read:
             for tensor in getattr(split, "tensors", ()):
                 digest.update(tensor.detach().cpu().contiguous().numpy().data)
-        return digest.hexdigest()[:16]
+            if (texts := getattr(split, "texts", None)) is not None:
+                targets = inspection.listed_labels(split)
+                digest.update(json.dumps([texts, None if targets is None else targets.tolist()]).encode())
+        return {"table": digest.hexdigest()[:16]}
 
 
-def _settings(config: Config) -> Config:
+def _is_of_a_table(encoder: Any) -> bool:
+    if encoder is None or isinstance(encoder, encoders.Encoder):
+        return False
+    from torchgossip.data.tabular import TableEncoder
+
+    return isinstance(encoder, TableEncoder)
+
+
+def _settings(config: Config, shared: Any) -> Config:
     """What the loss implies: the label that an npz file leaves alone, and whether a table's target is a quantity."""
     settings, ignored = config["data"], config["loss"].get("ignore_index")
+    if shared is not None and settings["_target_"] == "torchgossip.data.table":
+        return {key: value for key, value in settings.items() if key not in _DECIDED_BY_THE_ENCODER}
     if settings["_target_"] == "torchgossip.data.npz" and ignored is not None:
         return {"ignore_index": ignored} | settings
     is_open = settings["_target_"] == "torchgossip.data.table" and settings.get("task") is None
@@ -104,22 +151,30 @@ def _settings(config: Config) -> Config:
     return settings
 
 
-def _key(settings: Config) -> str | None:
-    """All that the splits depend on, or None if that cannot be told."""
-    if settings["_target_"] in NAMED_DATASETS:
-        return json.dumps(settings)
-    if settings["_target_"] in _FILE_READERS and (path := Path(str(settings.get("path"))).expanduser()).is_file():
-        status = path.stat()
-        return json.dumps([settings, str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns])
-    return None
+def _stamps(settings: Config) -> list[Any] | None:
+    """What changes with the files that the splits are read from, or None if that cannot be told."""
+    if settings["_target_"] in _FOLDER_READERS:
+        root = Path(str(settings.get("root"))).expanduser()
+        paths = sorted(Path(folder, name) for folder, _, names in os.walk(root, followlinks=True) for name in names)
+    elif settings["_target_"] in _FILE_READERS:
+        paths = [Path(str(settings[key])).expanduser() for key in ("path", "test_path") if settings.get(key)]
+    else:
+        return [] if settings["_target_"] in NAMED_DATASETS else None
+    if not paths or not all(path.is_file() for path in paths):
+        return None
+    return [
+        [os.path.abspath(path), (s := path.stat()).st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns] for path in paths
+    ]
 
 
-def _splits(settings: Config, seed: int) -> Splits:
+def _splits(settings: Config, seed: int, shared: Any) -> Splits:
     """A target that returns one dataset has a share of it held out."""
     fraction = settings.get("test_fraction", 0.2)
     if "test_fraction" not in plugins.accepted("data", settings["_target_"]):
         settings = {key: value for key, value in settings.items() if key != "test_fraction"}
-    made = plugins.make("data", settings, seed=lambda: seed)
+    if shared is not None and "encoder" not in plugins.accepted("data", settings["_target_"]):
+        raise ValueError("An encoder is for data=table, npz or image_folder. Choose one of those, or leave it out.")
+    made = plugins.make("data", settings, seed=lambda: seed, **({"encoder": lambda: shared} if shared else {}))
     if isinstance(made, tuple | list) and len(made) == 2:  # random_split returns a list
         return made[0], made[1]
     inspection.length(made, f"What {settings['_target_']} returns, unless it is (train, test),")

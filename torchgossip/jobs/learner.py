@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,10 +10,12 @@ from torch import nn
 from torch.utils.data import Subset
 
 from torchgossip.data import inspection
+from torchgossip.data.encoders import ArrayEncoder, Encoder
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.jobs import plugins
 from torchgossip.jobs.data import Data
 from torchgossip.jobs.job import fingerprint, name_of
+from torchgossip.pretrained import Pretrained
 from torchgossip.runs.configs import Config
 from torchgossip.support import checks, layout, seeds
 from torchgossip.training.scoring.scorer import Scorer
@@ -30,21 +33,56 @@ class Learner:
     Args:
         labels: of the nodes that get a shard.
         first: the row of the first of them in the whole network.
+        encoder: that all sites share. The model has an output for each of its classes.
+        private_seed: behind batches and dropout, in place of the config's. The split and the first weights keep that.
 
     Attributes:
         fingerprints: of the shards and their classes.
     """
 
-    def __init__(self, config: Config, labels: Sequence[Any], ranks: Ranks, first: int = 0) -> None:
-        self._config, self._ranks, self._settings = config, ranks, _settings(config)
-        self._nodes = range(first, first + len(labels))
+    def __init__(
+        self,
+        config: Config,
+        labels: Sequence[Any],
+        ranks: Ranks,
+        first: int = 0,
+        encoder: Any = None,
+        private_seed: int | None = None,
+    ) -> None:
+        self._config, self._ranks, self._shared = config, ranks, encoder
+        self._nodes, self._pretrained = range(first, first + len(labels)), _pretrained(config)
+        self._settings = _settings(
+            config if private_seed is None else config | {"seed": private_seed}, self._pretrained
+        )
         with inspection.remembering(), seeds.seeded(seeds.derive(config["seed"], "dataset")):
-            self.data = Data(config, labels)
+            self.data = Data(config, labels, encoder, self._pretrained)
+            if hasattr(self.data.train, "texts") and _is_built_in(config["model"]):
+                raise ValueError("data.text needs a model that reads text. Set model=pretrained and model.name.")
             self._sizes = Sizes(self.data.train, self.data.test, self._settings.loss, self._settings.collate_fn)
             self.local = self._sized() if self._asks_for_outputs() else self._local(None)
             Scorer(self.local, {}).check(self.data.test)
             self._sizes.check(self.local.recipe.task)
             self.fingerprints = {"data": self._fingerprint()} | self.data.fingerprints()
+        if self._pretrained:
+            self.fingerprints["base model"] = self._pretrained.base.digest
+
+    def stored(self) -> dict[str, Any]:
+        """What a checkpoint keeps on top of the local training's state. A pretrained base is kept by name only."""
+        encoder = self._encoder
+        state = {} if encoder is None else {"encoder": encoder.state_dict()}
+        if self._pretrained:
+            state |= {"base": self._pretrained.base.reference(), "outputs": self._outputs, "frozen": {}}
+        return state
+
+    @cached_property
+    def _encoder(self) -> Any:
+        """The data's, which now learns what the outputs stand for. A user's own arrays are taken as they come."""
+        encoder, task = self.data.encoder, self.local.recipe.task
+        if encoder is None and (shape := self._sizes.array_shape()) is not None:
+            encoder = ArrayEncoder(shape)
+        if not isinstance(encoder, Encoder):
+            return encoder
+        return encoder.as_trained(task.kind, task.classes, task.axis, task.threshold)
 
     def prepare_for(self, state: dict[str, Any]) -> None:
         """Runs of the first release have outputs up to a label that the loss ignores, such as 255, and keep them."""
@@ -57,21 +95,24 @@ class Learner:
         config, executor, ranks = self._config, self.local.executor, self._ranks
         sharding = f", {ranks.size} ranks" * (ranks.size > 1)
         options = ", bf16" * (config["precision"] == "bf16") + ", compiled" * config["compile"]
+        model = self._pretrained or name_of(config["model"])
         return self.data.facts() | {
-            "Model": f"{name_of(config['model'])}: {executor.x.shape[1]:,} parameters{_for(executor.recipe.task)}",
+            "Model": f"{model}: {executor.x.shape[1]:,} parameters{_for(executor.recipe.task)}",
             "Training": f"{config['rounds']:,} rounds of {name_of(config['optimizer'])}, batch size "
             f"{config['batch_size']}, {executor.name} on {ranks.device}{options}{sharding}",
         }
 
     def _asks_for_outputs(self) -> bool:
+        if self._pretrained:
+            return not self.data.encoder.continues_texts
         settings = self._config["model"]
         accepted = plugins.accepted("model", settings["_target_"]) if settings["_target_"] else set()
         return any(name in accepted and settings.get(name) is None for name in _OUTPUT_NAMES)
 
     def _sized(self) -> LocalTraining:
         """With the first number of outputs that the labels and the loss accept."""
-        refusals = []
-        for outputs in self._sizes.outputs():
+        refusals, classes = [], self._shared and self._shared.classes  # this site may lack some
+        for outputs in [len(classes), 1][: 1 + (len(classes) == 2)] if classes else self._sizes.outputs():
             try:
                 local = self._local(outputs)
             except ValueError as refusal:
@@ -87,21 +128,25 @@ class Learner:
         raise refusals[-1 if self._sizes.knows_the_loss else 0]
 
     def _local(self, outputs: int | None) -> LocalTraining:
-        model, classes = self._model(outputs), self._sizes.classes()
+        model, classes, self._outputs = self._model(outputs), self._sizes.classes(), outputs
         return LocalTraining(model, self.data.shards, self._nodes, self._settings, classes, self._ranks.group)
 
     def _model(self, outputs: int | None) -> nn.Module:
         settings, device = self._config["model"], self._ranks.device
+        seed = seeds.derive(self._config["seed"], "initialisation")
+        if self._pretrained:
+            with seeds.seeded(seed):
+                return self._pretrained.model(outputs).to(device)
         known: dict[str, Any] = {"input_shape": self._sizes.input_shape}
         if outputs is not None:
             known |= dict.fromkeys(_OUTPUT_NAMES, lambda: outputs)
-        if str(settings["_target_"]).startswith("torchgossip.models."):
+        if _is_built_in(settings):
             build = plugins.factory("model", settings, **known)
             with torch.device("meta"):  # to refuse a huge one before it is allocated
                 outline = build()
             nodes = len(self._ranks.own(len(self.data.shards)))
             require_memory(sum(p.nbytes for p in layout.trainable(outline).values()), nodes, device)
-        with seeds.seeded(seeds.derive(self._config["seed"], "initialisation")):
+        with seeds.seeded(seed):
             model = plugins.make("model", settings, **known)
         return model.to(device) if isinstance(model, nn.Module) else model
 
@@ -113,11 +158,26 @@ class Learner:
         return fingerprint(sizes, *rows, *([] if labels is None else [labels]))
 
 
-def _settings(config: Config) -> Settings:
+def _is_built_in(model: Config) -> bool:
+    return str(model["_target_"]).startswith("torchgossip.models.")
+
+
+def _pretrained(config: Config) -> Pretrained | None:
+    if config["model"]["_target_"] != "torchgossip.models.Pretrained":
+        return None
+    if config["collate_fn"] is not None:
+        raise ValueError("A pretrained model makes its own batches. Remove collate_fn.")
+    if config["data"]["_target_"] == "torchgossip.data.image_folder" and config["data"].get("size", 32) != 32:
+        raise ValueError("A pretrained model scales its own images. Set model.image_size in place of data.size.")
+    return plugins.make("model", config["model"])
+
+
+def _settings(config: Config, pretrained: Pretrained | None) -> Settings:
+    collate_fn = config["collate_fn"] and plugins.function("collate_fn", config["collate_fn"])
     return Settings(
         optimizer=plugins.factory("optimizer", config["optimizer"]),
         loss=_loss(config["loss"]),
-        collate_fn=config["collate_fn"] and plugins.function("collate_fn", config["collate_fn"]),
+        collate_fn=pretrained.collate_fn if pretrained else collate_fn,
         scheduler=config["schedule"]["_target_"] and plugins.factory("schedule", config["schedule"]),
         **{key: config[key] for key in _AS_GIVEN},
     )

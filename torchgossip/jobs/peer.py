@@ -129,7 +129,7 @@ class PeerJob(Job):
 
     def state_dict(self) -> dict[str, Any]:
         own = {"round": self._round, "diverged": self._diverged, "peer": self._peer.state_dict()}
-        return own | self._local.state_dict() | self._learner.data.stored() | {"neighbours": self.log.totals}
+        return own | self._local.state_dict() | self._learner.stored() | {"neighbours": self.log.totals}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._round, self._diverged = state["round"], state["diverged"]

@@ -59,7 +59,7 @@ class TrainJob(SimulatedJob):
         return row
 
     def state_dict(self) -> dict[str, Any]:
-        return self.trainer.state_dict() | self.learner.data.stored()
+        return self.trainer.state_dict() | self.learner.stored()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.learner.prepare_for(state)

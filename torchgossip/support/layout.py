@@ -1,6 +1,7 @@
 """Between a row of X and a model's named tensors."""
 
 import copy
+import hashlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -20,6 +21,15 @@ def trainable(model: nn.Module) -> dict[str, nn.Parameter]:
 
 def frozen(model: nn.Module) -> dict[str, nn.Parameter]:
     return {name: p for name, p in model.named_parameters(remove_duplicate=False) if not p.requires_grad}
+
+
+def digest(tensors: dict[str, Tensor]) -> str:
+    """Of their names, shapes, types and values."""
+    found = hashlib.sha256()
+    for name, tensor in sorted(tensors.items()):
+        found.update(repr((name, tuple(tensor.shape), str(tensor.dtype))).encode())
+        found.update(tensor.detach().cpu().to_dense().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    return found.hexdigest()[:32]
 
 
 def flatten(model: nn.Module) -> Tensor:
@@ -50,6 +60,12 @@ def model_on_row(model: nn.Module, row: Tensor) -> nn.Module:
 
 def clone_sharing_frozen(model: nn.Module, replacing: dict[int, Any] | None = None) -> nn.Module:
     return clone(model, {id(p): p for p in frozen(model).values()} | (replacing or {}))
+
+
+def clone_over_frozen(model: nn.Module) -> nn.Module:
+    """As `clone_sharing_frozen`, but only the memory is shared, so that freezing or moving one leaves the other."""
+    plain = [p for p in frozen(model).values() if type(p) is nn.Parameter]
+    return clone(model, {id(p): nn.Parameter(p.data, requires_grad=False) for p in plain})
 
 
 def clone(model: nn.Module, replacing: dict[int, Any] | None = None) -> nn.Module:

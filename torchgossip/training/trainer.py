@@ -14,7 +14,7 @@ from torch.utils.data import Dataset
 from torchgossip.attacks import Backdoor
 from torchgossip.averaging import Errors
 from torchgossip.gossip import Gossip
-from torchgossip.support import checks, seeds
+from torchgossip.support import checks, layout, seeds
 from torchgossip.training.phase import GossipPhase
 from torchgossip.training.scoring.scorer import Scorer
 from torchgossip.training.scoring.tally import Evaluation, Metrics
@@ -56,7 +56,8 @@ class Trainer:
     Only trainable parameters are gossiped. Buffers and optimizer state stay with their node.
 
     Args:
-        model: every node starts as a copy of it, on its device. It is not changed.
+        model: every node starts as a copy of it, on its device. It is not changed. Its frozen parameters are
+            not copied, so leave their values as they are.
         shards: one map-style dataset per node, with samples `(input, target)`, `(*inputs, target)` or dicts.
         optimizer: makes an optimizer from a list of parameters.
         loss: from an output and a target to a scalar.
@@ -103,8 +104,8 @@ class Trainer:
     ) -> None:
         if not isinstance(gossip, Gossip):
             raise TypeError(f"gossip must be a tg.Gossip, not a {type(gossip).__name__}.")
-        batching, running = (batch_size, local_steps, seed), (collate_fn, executor, precision, compile)
-        settings = Settings(optimizer, loss, *batching, scheduler, max_grad_norm, *running)
+        stepping = optimizer, loss, batch_size, local_steps, seed, scheduler, max_grad_norm
+        settings = Settings(*stepping, collate_fn, executor, precision, compile)
         local = LocalTraining(model, shards, range(gossip.network.num_nodes), settings, classes, process_group)
         self._compose(local, gossip, gossip_steps, metrics or {})
 
@@ -180,14 +181,14 @@ class Trainer:
 
     def node_model(self, node: int) -> nn.Module:
         """An independent copy of one node's model."""
-        return self._local.node_model(node)
+        return layout.clone(self._local.node_model(node))
 
     def mean_model(self) -> nn.Module:
         """The model with the nodes' mean parameters and mean running statistics."""
-        return self._local.mean_model()
+        return layout.clone(self._local.mean_model())
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of all state, for `torch.save`. When sharded, only rank 0's holds the nodes."""
+        """All state, for `torch.save`: a copy, but for frozen weights. When sharded, only rank 0's holds the nodes."""
         gossip = snapshot(self.gossip.state_dict() | {"target": None})  # each phase takes a new mean
         return {"round": self.round, "diverged": self.diverged, **self._local.state_dict(), "gossip": gossip}
 

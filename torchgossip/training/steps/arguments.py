@@ -101,7 +101,7 @@ def _first(count: int) -> Tensor:
 
 def template(model: nn.Module, forward: Forward, batch: Batch, ranks: Ranks) -> tuple[nn.Module, Forward]:
     """The private copy that all nodes start from, the same on every rank, and how to call it."""
-    model = layout.uncompiled(layout.clone(model))
+    model = layout.uncompiled(layout.clone_over_frozen(model))
     if not model.training:  # otherwise, layers that the user has put in evaluation mode stay in it
         model.train()
     with seeds.borrowed_globals(next(model.parameters()).device):
@@ -112,7 +112,10 @@ def template(model: nn.Module, forward: Forward, batch: Batch, ranks: Ranks) -> 
     if unused := _lazy_names(model):
         raise ValueError(f"The model never calls the lazy layer of {checks.some(unused)}. Remove it, or give its size.")
     if ranks.size > 1:
-        model.load_state_dict(ranks.share(snapshots.snapshot(model.state_dict())))
+        frozen = snapshots.frozen(model)
+        snapshots.load_frozen(model, frozen, ranks)
+        others = {key: value for key, value in model.state_dict().items() if key not in frozen}
+        model.load_state_dict(ranks.share(snapshots.snapshot(others)), strict=False)
     model.zero_grad()
     return model, forward
 

@@ -124,6 +124,7 @@ class LocalTraining:
             return self.recipe.task.loss(self.recipe.forward(model, inputs), target)
 
     def node_model(self, node: int) -> nn.Module:
+        """Like `mean_model`, it shares the frozen weights."""
         if checks.count("node", node) >= len(self.shards):
             raise ValueError(f"There is no node {node}. Choose one from 0 to {len(self.shards) - 1}.")
         own: Any = None
@@ -142,7 +143,7 @@ class LocalTraining:
 
     @torch.no_grad()
     def _model(self, row: Tensor, local_state: dict[str, Any]) -> nn.Module:
-        model = layout.clone(self.recipe.model)
+        model = layout.clone_sharing_frozen(self.recipe.model)
         for name, value in layout.views(row, layout.layout_of(model)).items():
             model.get_parameter(name).copy_(value)
         layout.load_local_state(model, local_state)
@@ -157,7 +158,7 @@ class LocalTraining:
             "classes": list(self.recipe.task.classes) if isinstance(self.recipe.task.classes, tuple) else None,
             "layout": layout.layout_of(model),
             "keys": list(model.state_dict()),
-            "frozen": snapshots.snapshot({name: p.data for name, p in layout.frozen(model).items()}),
+            "frozen": snapshots.frozen(model),
             "nodes": snapshots.gather(nodes, self.ranks),
             "optimizer": {"nodes": snapshots.gather(per_node, self.ranks), "shared": snapshots.snapshot(shared)},
         }
@@ -166,18 +167,14 @@ class LocalTraining:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = self.ranks.on_first(lambda: self._adapted(state)) or {}
         first = self.ranks.rank == 0
-        shared = self.ranks.share(
-            {"frozen": state["frozen"], "optimizer": state["optimizer"]["shared"]} if first else {}
-        )
+        shared: Any = self.ranks.share(state["optimizer"]["shared"] if first else {})
         nodes: Any = snapshots.scatter(state["nodes"] if first else None, len(self.shards), self.ranks)
         self.executor.x.copy_(nodes["parameters"])
         for row, local in enumerate(nodes["local"]):
             self.executor.load_local_state(row, layout.plain_names(local))
-        frozen = layout.plain_names(shared["frozen"])
-        for name, parameter in layout.frozen(self.recipe.model).items():
-            parameter.copy_(frozen[name])
+        snapshots.load_frozen(self.recipe.model, state.get("frozen", {}), self.ranks)
         per_node = snapshots.scatter(state["optimizer"]["nodes"] if first else None, len(self.shards), self.ranks)
-        self.executor.load_optimizer_state(per_node, snapshots.snapshot(shared["optimizer"]))
+        self.executor.load_optimizer_state(per_node, snapshots.snapshot(shared))
 
     def _adapted(self, state: dict[str, Any]) -> dict[str, Any]:
         """The state in this executor's form. It refuses one from another set-up."""

@@ -4,10 +4,11 @@ import copy
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchgossip.distributed.ranks import Ranks
+from torchgossip.support import layout
 from torchgossip.training.steps.executor import PerNode
 
 
@@ -16,6 +17,22 @@ def snapshot(value: Any) -> Any:
     tensors: dict[int, Tensor] = {}
     tree_map_only(Tensor, lambda t: tensors.setdefault(id(t), t.detach().to("cpu", copy=True)), value)
     return copy.deepcopy(value, tensors)
+
+
+def frozen(model: nn.Module) -> dict[str, Tensor]:
+    """On the CPU, where they are not copied: nothing but the model itself ever writes to them."""
+    named = layout.frozen(model)
+    distinct = {id(parameter): parameter for parameter in named.values()}
+    moved = {key: parameter.data.cpu() for key, parameter in distinct.items()}
+    return {name: moved[id(parameter)] for name, parameter in named.items()}
+
+
+def load_frozen(model: nn.Module, stored: dict[str, Any], ranks: Ranks) -> None:
+    """Take rank 0's weights, one at a time. One that differs is replaced, since its memory may be the user's."""
+    stored = layout.plain_names(stored)
+    for name, parameter in layout.frozen(model).items() if ranks.share(bool(stored)) else ():
+        if not parameter.equal(value := ranks.share(stored[name] if ranks.rank == 0 else torch.empty(0)).to(parameter)):
+            parameter.data = torch.empty_like(parameter).copy_(value)
 
 
 def gather(per_node: PerNode, ranks: Ranks) -> PerNode:

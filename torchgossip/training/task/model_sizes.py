@@ -49,6 +49,11 @@ class Sizes:
             raise ValueError("Cannot size the model, as a sample's input is not one tensor. Set +model.input_shape.")
         return tuple(first.shape[1:])
 
+    def array_shape(self) -> tuple[int, ...] | None:
+        """Of a sample's input, if that is one tensor which no `collate_fn` has made."""
+        is_array = len(self._inputs) == 1 and isinstance(self._inputs[0], Tensor) and not self._reader.collate_fn
+        return self.input_shape() if is_array else None
+
     def outputs(self) -> Iterator[int]:
         """The numbers of outputs that may suit. Labels alone cannot tell a row of tags from several labels."""
         if self._target is None:

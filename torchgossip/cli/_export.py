@@ -1,0 +1,30 @@
+"""torchgossip export."""
+
+import argparse
+from pathlib import Path
+
+from torchgossip.cli._display import Display
+from torchgossip.runs import load_run
+
+
+def run(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser("torchgossip export", description="Write a run's model for use elsewhere.")
+    parser.add_argument("run", metavar="RUN", type=Path, help="the folder of one run, or one of its checkpoints")
+    parser.add_argument("folder", metavar="FOLDER", type=Path, help="a new or empty one")
+    parser.add_argument("--node", type=int, help="this node's model, from 0; by default the mean model")
+    parser.add_argument("--adapter", action="store_true", help="only LoRA's adapter and the head, for peft")
+    parser.add_argument("--base", metavar="FOLDER", type=Path, help="where the pretrained model is, if it has moved")
+    options = parser.parse_args(arguments)
+    stored, folder = load_run(options.run, options.base), options.folder.expanduser()
+    stored.export(folder, options.node, options.adapter)
+
+    files = sorted(path for path in folder.iterdir() if path.is_file())
+    whose = "the mean model" if options.node is None else f"node {options.node}"
+    whose = stored.config.get("node", whose)  # a real peer has one model
+    Display().table(
+        {
+            "Model": f"{whose}, after round {stored.round:,}",
+            "Folder": f"{folder}, {sum(path.stat().st_size for path in files) / 1e6:,.1f} MB",
+            "Files": ", ".join(path.name for path in files),
+        }
+    )

@@ -1,0 +1,65 @@
+"""What every encoder can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchgossip.support import layout
+
+
+class Encoder(ABC):
+    """It is the datasets' and a loaded run's `encoder`."""
+
+    @property
+    @abstractmethod
+    def classes(self) -> list[Any] | None:
+        """The name of each class number, or None if the target is not one of several classes."""
+
+    @property
+    def summary(self) -> dict[str, str]:
+        """What became of the inputs, in a few lines."""
+        return {}
+
+    @abstractmethod
+    def encode(self, inputs: Any) -> Any:
+        """Raw inputs as one batch for the model."""
+
+    @abstractmethod
+    def decode(self, outputs: Tensor) -> np.ndarray:
+        """A batch of outputs as class names, or as numbers."""
+
+    @abstractmethod
+    def signature(self) -> str:
+        """What the numbers in the tensors stand for, to tell one encoder from another."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """Plain lists, dicts, text and numbers, for `torch.save` or JSON."""
+
+    @abstractmethod
+    def batches(self, inputs: Any) -> Iterator[Any]:
+        """As `encode`, a few at a time."""
+
+    @abstractmethod
+    def as_trained(self, kind: str, labels: Sequence[Any], axis: int | None, threshold: float) -> Self:
+        """A copy that decodes for this `Task`, on which the loss has the last word. `labels` are its classes."""
+
+    @torch.no_grad()
+    def predict(self, model: nn.Module, inputs: Any, **options: Any) -> np.ndarray:
+        """`encode`, then the model in evaluation mode, then `decode`."""
+        model, answers = layout.clone_sharing_frozen(model).eval(), []
+        like = next(model.parameters())
+        for batch in self.batches(inputs, **options):
+            if isinstance(batch, Mapping):
+                output = model(**{key: value.to(like.device) for key, value in batch.items()})
+            else:
+                output = model(batch.to(like.device, like.dtype if batch.is_floating_point() else None))
+            scores = output.get("logits", output) if isinstance(output, Mapping) else getattr(output, "logits", output)
+            answers.append(self.decode(scores))
+        if not answers:
+            raise ValueError("There is nothing to predict. Give at least one input.")
+        return np.concatenate(answers)
