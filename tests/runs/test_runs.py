@@ -31,7 +31,7 @@ def test_a_finished_run_is_left_alone_and_keeps_two_checkpoints(cli):
     assert "Already finished" in cli(f"{RUN} rounds=7").out
     assert contents() == before
     stored = [torch.load(path, weights_only=True) for path in checkpoints()]
-    assert [(checkpoint["format_version"], checkpoint["round"]) for checkpoint in stored] == [(1, 6), (1, 7)]
+    assert [(checkpoint["format_version"], checkpoint["round"]) for checkpoint in stored] == [(2, 6), (2, 7)]
 
 
 def test_a_run_resumes_on_another_executor(cli):

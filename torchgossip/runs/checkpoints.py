@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_flatten
 
-from torchgossip.runs import storage
+from torchgossip.runs import frozen, storage
 
-FORMAT_VERSION = 1
+# Since format 2, a state's "frozen" is the digest of a file beside the checkpoint, or is empty and has a "base" by it.
+FORMAT_VERSION = 2
 
 
 def paths(folder: Path) -> list[Path]:
@@ -30,6 +31,8 @@ def save(folder: Path, checkpoint: dict[str, Any]) -> None:
     for leftover in path.parent.glob(".*.partial"):
         leftover.unlink()
     try:
+        if weights := checkpoint["state"].get("frozen"):
+            checkpoint = _with_frozen(checkpoint, frozen.store(path.parent, weights))
         with storage.replacing(path) as file:
             torch.save({"format_version": FORMAT_VERSION, **checkpoint}, file)
     except (OSError, RuntimeError) as error:  # torch reports some failed writes as RuntimeError
@@ -42,6 +45,7 @@ def save(folder: Path, checkpoint: dict[str, Any]) -> None:
     kept = [other for other in paths(folder) if _round(other) <= _round(path)][-2:]
     for other in set(paths(folder)) - set(kept):
         other.unlink()
+    frozen.keep_only(path.parent, len(kept))
 
 
 def load(path: Path) -> dict[str, Any]:
@@ -59,7 +63,9 @@ def load(path: Path) -> dict[str, Any]:
         raise ValueError(
             f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade torchgossip."
         )
-    return checkpoint
+    if version == 1 or not (digest := checkpoint["state"].get("frozen")):  # format 1 holds the weights themselves
+        return checkpoint
+    return _with_frozen(checkpoint, frozen.read(path.parent, digest))
 
 
 def load_newest(folder: Path) -> dict[str, Any] | None:
@@ -81,6 +87,10 @@ def load_newest(folder: Path) -> dict[str, Any] | None:
 
 class _DamagedError(ValueError):
     pass
+
+
+def _with_frozen(checkpoint: dict[str, Any], value: Any) -> dict[str, Any]:
+    return checkpoint | {"state": checkpoint["state"] | {"frozen": value}}
 
 
 def _round(path: Path) -> int:
