@@ -1,4 +1,5 @@
 import gzip
+import json
 import pickle
 import re
 from pathlib import Path
@@ -285,3 +286,69 @@ def test_the_command_line_passes_the_settings_on(cli):
     line = "average topology=file topology.path=graph.csv byzantine=0 rounds=1"
     assert "index column" in cli(line, fails=True).err
     cli(f"{line} topology.format=edgelist topology.columns=[2,3]")
+
+
+SITES = nx.cycle_graph(["Deal", "Ayr", "Fife", "St Ives", "Elgin", "Bray"])
+VERTICES = "".join(f'{i} "{name}" 0.1 0.2 box\n' for i, name in enumerate(SITES, 1))
+LINKS = lines(",", SITES.edges)
+
+
+def numbered(key, prefix=""):
+    graph = nx.convert_node_labels_to_integers(SITES, label_attribute=key)
+    return nx.relabel_nodes(graph, lambda node: f"{prefix}{node}")
+
+
+def distances(mark, diagonal=0):
+    frame = (nx.to_pandas_adjacency(SITES) * np.add.outer(range(6), range(6))).replace(0, mark)
+    return frame.mask(np.eye(6, dtype=bool), diagonal)
+
+
+NAMED = {
+    "GraphML with labels": "\n".join(nx.generate_graphml(numbered("label", "n"))),
+    "GraphML of igraph": "\n".join(nx.generate_graphml(numbered("name", "n"))),
+    "GML with names": "\n".join(nx.generate_gml(numbered("name"))),
+    "JSON with labels": json.dumps(nx.node_link_data(numbered("Label"), edges="links")),
+    "Pajek's edge lists": f"*Vertices 6\n{VERTICES}*Edgeslist\n1 2 6\n3 2 4\n5 4 6\n",
+    "Pajek's arc lists": f"*Vertices 6\n{VERTICES}*Arcslist\n1 2 6\n2 1 3\n3 2 4\n4 3 5\n5 4 6\n6 5 1\n",
+    "a Pajek project": f"*Network a\n*Vertices 6\n{VERTICES}*Arcs :1 'a'\n1 2 1\n2 1\n*Edges\n2 3\n3 4\n*Edgeslist\n"
+    "5 4 6\n6 1\n*Partition b\n*Vertices 6\n1\n1\n1\n2\n2\n2\n",
+    "Pajek's two modes": "*Vertices 6 3\n1 Deal\n2 Fife\n3 Elgin\n4 Ayr\n5 'St Ives'\n6 Bray\n"
+    "*Matrix\n1 0 1\n1 1 0\n0 1 1",
+    "labels in the last column": nx.to_pandas_adjacency(SITES).reset_index(names="").iloc[:, ::-1].to_csv(index=False),
+    "a code fence": f"```csv\n{LINKS}```\n",
+} | {
+    header: f"{header}\n{LINKS}"
+    for header in ("site_a,site_b", "Site 1,Site 2", "fromCity,toCity", "src_host,dst_host", "bank A,bank B")
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", NAMED)
+def test_sites_keep_their_names_and_links(read, name):
+    assert nx.utils.graphs_equal(read(NAMED[name]), SITES)
+
+
+def test_labels_replace_only_ids_that_are_no_names(read):
+    described = SITES.copy()
+    nx.set_node_attributes(described, {site: f"{site} hospital" for site in SITES}, "label")
+    assert nx.utils.graphs_equal(read("\n".join(nx.generate_graphml(described))), SITES)
+    with pytest.warns(UserWarning, match="not every node has a label of its own"):
+        assert "n0" in read(NAMED["GraphML with labels"].replace("Fife", "Ayr"))
+
+
+def test_a_pair_of_nodes_is_not_taken_for_a_header(read):
+    assert read("site_a,site_b\nsite_b,site_c\n").number_of_edges() == 2
+    assert read("site_a,site_b\nsite_1,site_2\nsite_2,site_3\n").number_of_edges() == 2
+    with pytest.raises(ValueError, match="shares no node"):
+        read("site_a,site_b\nsite_c,site_d\nsite_d,site_e\n")
+
+
+@pytest.mark.parametrize(("mark", "diagonal"), [(-1, 0), (-1, -1), (-999, 0), (9999, 0), (1e300, 0)])
+def test_a_mark_for_no_link(read, recwarn, mark, diagonal):
+    assert nx.utils.graphs_equal(read(distances(mark, diagonal).to_csv()), SITES)
+    assert f"{mark:g} in the matrix is taken to mean no link" in str(recwarn[0].message)
+
+
+def test_other_negative_entries_are_links(read, recwarn):
+    assert read("0.5 0.6 -0.1\n0.6 0.1 0.3\n-0.1 0.3 0.8\n").number_of_edges() == 3
+    assert "negative entries are edges too" in str(recwarn[0].message)

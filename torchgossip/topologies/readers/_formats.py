@@ -30,6 +30,7 @@ FORMATS = (*LAYOUTS, *_READERS, "npy", "npz")
 _REMEDY = "Save the graph as CSV, GraphML or JSON."
 _BYTES_PER_CHARACTER = 20  # at the least, once the text is cut into cells
 _TELLING = 10**5  # characters in which a format shows itself
+_FENCE = re.compile(r"\A\s*```\w*|```\s*\Z")  # of a block that was copied from Markdown
 _SIGNATURES = {
     "gexf": r"(?s)\A\s*(?=<).*?<gexf\b",
     "graphml": r"\A\s*<(\?xml|graphml|!--)",
@@ -69,7 +70,7 @@ def read(data: bytes, reading: Reading) -> nx.Graph:
     if asked in ("npy", "npz"):
         raise ValueError("it was not saved by NumPy. Leave out topology.format.")
     memory.require(_BYTES_PER_CHARACTER * len(data), "reading it", "Save it with scipy.sparse.save_npz.")
-    text = decode(data, reading.encoding, "topology.encoding")
+    text = _FENCE.sub("", decode(data, reading.encoding, "topology.encoding"))
     told = asked if asked in _READERS else _first_match(_SIGNATURES, text)
     other = _first_match(_OTHER_TEXT, text) if asked is None and told in (None, "gml") else None
     if other and (told is None or other == _DOT):  # DOT has `graph [` too

@@ -94,6 +94,8 @@ def _from_links(data: dict[str, Any], links: list[Any], reading: Reading) -> nx.
         listed = range(start, start + min(listed, 2 * len(links) + 1))
     nodes = [node if isinstance(node, dict) else {"id": _hashable(node)} for node in listed]
     links = [_link(link, reading) for link in links]
+    if any(None in (link["source"], link["target"]) for link in links):
+        raise ValueError("one of its edges has null for an end. Complete it, or remove it.")
     ends = {str(link[end]) for link in links for end in ("source", "target")}
     keys = [key for key in ("id", "name", "key", "label") if all(key in node for node in nodes)]
     key = next((key for key in keys if ends <= {str(node[key]) for node in nodes}), "id")

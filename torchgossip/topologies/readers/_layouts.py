@@ -80,13 +80,16 @@ def _adjacency_list(rows: list[Row], reading: Reading) -> nx.Graph | None:
 
 
 def _matrix(rows: list[Row], reading: Reading) -> nx.Graph | None:
-    """A title or the number of nodes may stand above it, and pandas' row numbers before its labels."""
+    """A title or the number of nodes may stand above it, pandas' row numbers before its labels, and those last."""
     if not rows or any(row.attributes for row in rows):
         return None
     start = next((i for i, row in enumerate(rows[:_TITLE_LINES]) if len(row.cells) > 1), 0)
     above, rows = [row.cells[0] for row in rows[:start]], rows[start:]
     if not rows[0].cells[0] and rows[0].cells[2:] == column(rows[1:], 1) and len(rows) > 2:
         rows = [row._replace(cells=row.cells[1:]) for row in rows]
+    size, last = len(rows) - 1, {row.cells[-1] for row in rows[1:] if not NUMBER.fullmatch(row.cells[-1])}
+    if len(last) == size > 2 and last == {*rows[0].cells[:size]} and all(len(r.cells) == size + 1 for r in rows[1:]):
+        rows = [row._replace(cells=["".join(row.cells[size:]), *row.cells[:size]]) for row in rows]
     grid = find_grid(rows, reading.header)
     if grid is None or any(NUMBER.fullmatch(cell) and cell != str(len(grid.body)) for cell in above):
         return None
