@@ -21,7 +21,7 @@ def by_names(lines: list[str], wanted: Sequence[str]) -> str:
         fits = header is not None and (len(rows[header]) > 1 or len(wanted) == 1) and abs(len(rows[header]) - width) < 2
         return fits and (width > 1 or separator == ";"), separator != " " and width > 1, share
 
-    return _hinted(lines) or max(USUAL, key=merit)
+    return hinted(lines) or max(USUAL, key=merit)
 
 
 def by_widths(lines: list[str], fewest: int) -> str:
@@ -31,10 +31,10 @@ def by_widths(lines: list[str], fewest: int) -> str:
         _, width, share = _shape(lines, separator)
         return width >= max(fewest, 2), share > 0.9, separator not in ", ", share
 
-    return _hinted(lines) or max(USUAL, key=merit)
+    return hinted(lines) or max(USUAL, key=merit)
 
 
-def _hinted(lines: list[str]) -> str | None:
+def hinted(lines: list[str]) -> str | None:
     return hint[1] if lines and (hint := HINT.fullmatch(lines[0])) else None
 
 

@@ -9,8 +9,10 @@ from typing import IO, NamedTuple
 
 import pandas as pd
 
-from torchgossip.files import refusals, spelling
+from torchgossip.files import refusals
 from torchgossip.support import memory
+
+UNSAVED = "{} has formulas whose results were not saved. Open the workbook in a spreadsheet program, and save it"
 
 _REMEDY = "Open it in a spreadsheet program, and save it again as xlsx or as CSV."
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell\s+ref="([A-Z]+\d+:[A-Z]+\d+)"')
@@ -78,10 +80,6 @@ def spread(cells: pd.DataFrame, merges: list[Merge]) -> pd.DataFrame:
             end = columns.start + 1 if isinstance(value, str) else columns.stop
             values[rows.start : rows.stop, columns.start : end] = value
     return pd.DataFrame(values, cells.index, cells.columns, dtype=object)
-
-
-def as_rows(cells: pd.DataFrame) -> list[list[str]]:
-    return [[spelling.text(cell) for cell in row] for row in cells.to_numpy(object)]
 
 
 @contextmanager

@@ -16,7 +16,7 @@ def read(book: Workbook, options: Options) -> pd.DataFrame:
     name = _sheet_name(book, options)
     cells = book.cells(name)
     merges, unsaved = ([], []) if edition.is_first() else book.marks(name)
-    top = workbooks.as_rows(cells.iloc[: 2 * headers.HEADER_ROWS])
+    top = _as_text(cells.iloc[: 2 * headers.HEADER_ROWS])
     if (row := headers.header_row(top, options.wanted, options.header)) < 0:
         names, first = [str(i + 1) for i in range(cells.shape[1])], 0
     else:
@@ -29,6 +29,10 @@ def read(book: Workbook, options: Options) -> pd.DataFrame:
     return _layout.named_columns(cells.iloc[first:].infer_objects(), names, options)
 
 
+def _as_text(cells: pd.DataFrame) -> list[list[str]]:
+    return [[spelling.text(cell) for cell in row] for row in cells.to_numpy(object)]
+
+
 def _sheet_name(book: Workbook, options: Options) -> str:
     names = book.names
     if (chosen := options.sheet) is not None:
@@ -37,7 +41,7 @@ def _sheet_name(book: Workbook, options: Options) -> str:
         if isinstance(chosen, int) and 1 <= chosen <= len(names):
             return names[chosen - 1]
         raise ValueError(f"it has no sheet {chosen!r}. Set data.sheet to one of {checks.some(names)}.")
-    tops = {name: workbooks.as_rows(book.cells(name, headers.HEADER_ROWS)) for name in names if len(names) > 1}
+    tops = {name: _as_text(book.cells(name, headers.HEADER_ROWS)) for name in names if len(names) > 1}
     rows = {name: headers.named_row(top, options.wanted) for name, top in tops.items()}
     widths = {name: sum(map(bool, tops[name][row])) for name, row in rows.items() if row is not None}
     fitting = [name for name, width in widths.items() if 2 * width > max(widths.values())]  # not a sheet of notes
@@ -91,13 +95,12 @@ def _names(top: list[list[str]], rows: range, merges: list[Merge], options: Opti
 
 
 def _check_formulas(unsaved: list[tuple[int, int]], names: list[str], rows: int, options: Options) -> None:
-    remedy = "Open the workbook in a spreadsheet program and save it, so that they are calculated"
     used = options.used(names)
     for column, count in Counter(column for _, column in unsaved).items():
         name = "".join(names[column : column + 1])
         if name and name in used and 2 * count > rows:
-            raise ValueError(f"column {name!r} holds formulas whose results were not saved. {remedy}, or drop it.")
+            raise ValueError(workbooks.UNSAVED.format(f"column {name!r}") + ", or name the column in data.drop.")
         if name in used or not name:
             row = next(row for row, at in unsaved if at == column) + 1
-            shown = repr(name) if name else column + 1
-            warnings.warn(f"Column {shown} has formulas without results, as in row {row}. {remedy}.", stacklevel=2)
+            where = f"Column {repr(name) if name else column + 1}, from row {row},"
+            warnings.warn(workbooks.UNSAVED.format(where) + ".", stacklevel=2)
