@@ -15,11 +15,17 @@ from torchgossip.cli import _workers
 from torchgossip.jobs import process
 from torchgossip.jobs.watching import Watcher
 from torchgossip.runs import storage
+from torchgossip.support import checks
+from torchgossip.training.scoring.score import Score, site_text
 
 _LOG_SECONDS = 30  # between progress lines where there is no terminal
+_SCORING_SECONDS = 5  # of an evaluation, before it shows its progress
 _SPELT_OUT = str.maketrans({"Δ": "Delta", "∞": "_inf", "μ": "mu", "₂": "_2", "–": "-"})
 _HEADLINES = {
+    "perplexity_mean": "perplexity",
     "accuracy_mean": "mean accuracy",
+    "balanced_accuracy_mean": "balanced accuracy",
+    "auroc_mean": "AUROC",
     "accuracy_min": "worst node",
     "accuracy_mean_model": "mean model",
     "backdoor_success": "backdoor success",
@@ -37,12 +43,23 @@ def headline(scores: Mapping[str, Any], most: int | None = None) -> str:
     return ", ".join([f"{name} {v:.4g}" for name, v in found if v is not None and not math.isnan(v)][:most])
 
 
+def _sites(summary: Mapping[str, Any]) -> dict[str, str]:
+    if not summary.get("sites") or summary["status"] == "diverged":
+        return {}
+    score = Score(summary["score"], True)
+    values = {site: math.nan if value is None else value for site, value in summary["sites"].items()}
+    listed = checks.some((f"{site_text(site)} {score.text(value)}" for site, value in values.items()), 12)
+    return {"Sites": f"{score.name} on their own test samples: {listed}"}
+
+
 class Display(Watcher):
     """Only rank 0 speaks. In a sweep (`brief`), a run gets one line."""
 
     def __init__(self, brief: bool = False) -> None:
         super().__init__(brief)
         self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=process.rank() > 0)
+        self._show_scoring: Callable[[str], None] | None = None  # in a live bar
+        self._scoring_due = math.inf
 
     def say(self, text: str, style: str | None = None) -> None:
         if not (encoding := self._console.encoding).startswith("utf"):
@@ -59,6 +76,20 @@ class Display(Watcher):
             self.table(facts())
         if round:
             self.say(f"Resuming after round {round}.")
+
+    def untrained(self, scores: Mapping[str, float]) -> None:
+        if not self.brief:
+            self.say(f"Before training: {headline(scores)}.")
+
+    def scoring(self, what: str, done: int, total: int) -> None:
+        now, text = time.monotonic(), f"Scoring {what}: {done:,}/{total:,} samples"
+        if done in (0, total):
+            self._scoring_due = now + _SCORING_SECONDS
+        elif now > self._scoring_due and self._show_scoring:
+            self._show_scoring(text)
+        elif now > self._scoring_due:
+            self.say(text)
+            self._scoring_due = now + (_SCORING_SECONDS if self._console.is_terminal else _LOG_SECONDS)
 
     @contextmanager
     def progress(self, start: int, rounds: int) -> Iterator[Callable[[int, Mapping[str, Any]], None]]:
@@ -82,11 +113,13 @@ class Display(Watcher):
 
         if live:
             bar.start()
+            self._show_scoring = lambda text: bar.update(task, description=text)
         try:
             yield update
         finally:
             if live:
                 bar.stop()
+                self._show_scoring = None
 
     @contextmanager
     def counting(self, noun: str, total: int) -> Iterator[Callable[[int], None]]:
@@ -119,7 +152,9 @@ class Display(Watcher):
         if self.brief:
             return
         board = shlex.quote(process.shown(folder / storage.TENSORBOARD))
-        facts = {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {board}"}
+        if reason := summary.get("score_reason"):
+            self.say(reason)
+        facts = _sites(summary) | {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {board}"}
         if status in ("interrupted", "cut off"):
             facts["Resume"] = f"the same command with hydra.run.dir={shlex.quote(where)}"
         self.table(facts)

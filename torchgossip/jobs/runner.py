@@ -12,6 +12,7 @@ from torchgossip import __version__
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.jobs import process
 from torchgossip.jobs.job import Job
+from torchgossip.jobs.scores import Scored
 from torchgossip.jobs.signals import Deferral
 from torchgossip.jobs.watching import Watcher
 from torchgossip.report import network_picture
@@ -20,6 +21,7 @@ from torchgossip.runs.configs import Config
 from torchgossip.runs.metric_log import Row
 from torchgossip.runs.resuming import StoredRun
 from torchgossip.runs.run_folder import RunFolder
+from torchgossip.training.scoring import progress
 
 
 def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, watcher: Watcher) -> None:
@@ -32,18 +34,21 @@ def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, wa
         )
         job = make_job(config, ranks)
         ranks.on_first(lambda: stored.check_inputs(job.fingerprints) if stored else None)
-        if done is not None:
+        if done is not None and (not isinstance(job, Scored) or job.scoring.would_repeat(done)):
             watcher.closing(done, path, earlier=True)
             return
-        if resumes:
-            job.load_state_dict(stored.take_state() if stored else {})
+        untrained = _resume(job, stored) if resumes else {}
         watcher.setup(job.name or config["command"], job.facts, job.round)
 
+        stack.enter_context(progress.told_to(watcher.scoring))
+        if isinstance(job, Scored) and not resumes and job.scoring.scores_untrained:
+            untrained = {"untrained": job.scoring.untrained()}
+            watcher.untrained(untrained["untrained"])
         signals = stack.enter_context(Deferral(watcher.is_cancelled))
         if folder and stored:
             folder.begin(config, job.columns, stored.rows, network_picture.pixels(job.network))
         with watcher.progress(job.round, config["rounds"]) as show:
-            summary = _Loop(job, config, ranks, folder).run(signals, show)
+            summary = _Loop(job, config, ranks, folder, untrained).run(signals, show)
         if folder:
             folder.finish(summary)
         watcher.closing(summary, path)
@@ -54,9 +59,17 @@ def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, wa
         raise signals.ending or SystemExit(128 + signal.SIGTERM)  # the latter if another rank got the signal
 
 
+def _resume(job: Job, stored: StoredRun | None) -> dict[str, Row]:
+    """Returns the untrained model's scores, as the state has them."""
+    job.load_state_dict(state := stored.take_state() if stored else {})
+    return {"untrained": state["untrained"]} if "untrained" in state else {}
+
+
 class _Loop:
-    def __init__(self, job: Job, config: Config, ranks: Ranks, folder: RunFolder | None) -> None:
-        self._job, self._config, self._ranks, self._folder = job, config, ranks, folder
+    """What is `kept` goes into every checkpoint, and into the summary."""
+
+    def __init__(self, job: Job, config: Config, ranks: Ranks, folder: RunFolder | None, kept: dict[str, Row]) -> None:
+        self._job, self._config, self._ranks, self._folder, self._kept = job, config, ranks, folder, kept
         self._scores: Row = dict.fromkeys(job.scores, math.nan)
         self._scored_round: float | None = None
         for row in folder.rows if folder else ():
@@ -65,8 +78,8 @@ class _Loop:
     def run(self, signals: Deferral, show: Callable[[int, Row], None]) -> dict[str, Any]:
         job, stopped = self._job, False
         job.is_signalled = lambda: signals.is_pending
-        if self._is_over() and self._ranks.share(self._scored_round) != job.round:
-            self._note({"round": job.round} | job.evaluate())  # `rounds` was lowered to the saved round
+        if self._is_over():  # it lacks its summary or a score, or `rounds` was lowered to the saved round
+            self._note({"round": job.round} | job.evaluate())
         while not (stopped or self._is_over()):
             self._round()
             signalled = self._ranks.any(signals.is_pending)
@@ -80,7 +93,8 @@ class _Loop:
         status = "diverged" if job.diverged else "finished" if self._is_over() else "interrupted"
         details = {"scored_round": self._scored_round, "version": __version__}
         ending = {"status": "cut off" if job.failure else status, "round": job.round}
-        return ending | self._scores | job.summary() | details
+        scoring = job.scoring.summary() if isinstance(job, Scored) else {}
+        return ending | self._scores | scoring | self._kept | job.summary() | details
 
     def _round(self) -> None:
         job, coming = self._job, self._job.round + 1
@@ -101,7 +115,7 @@ class _Loop:
             self._scored_round = row["round"]
 
     def _save(self) -> None:
-        job, folder, state = self._job, self._folder, self._job.state_dict()
+        job, folder, state = self._job, self._folder, self._job.state_dict() | self._kept
         self._ranks.on_first(lambda: folder.save(job.round, state, job.fingerprints) if folder else None)
 
     def _is_over(self) -> bool:

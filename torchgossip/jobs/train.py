@@ -1,6 +1,7 @@
 """Simulated training under attack."""
 
 import dataclasses
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,19 +23,17 @@ def run(config: Config, folder: Path, watcher: Watcher) -> None:
 
 
 class TrainJob(SimulatedJob):
-    def __init__(self, config: Config, ranks: Ranks) -> None:
+    def __init__(self, config: Config, ranks: Ranks, nodes_only: bool = False) -> None:
         super().__init__(config)
         self._steps, self._batch_size = (
             checks.count("gossip.steps", config["gossip"]["steps"]),
             config["eval_batch_size"],
         )
         self.learner = Learner(config, self.network.nodes, ranks)
-        self.trainer, self._scores = (
-            trainer_of(self.learner.local, self.gossip, self._steps),
-            Scores(config, self.learner),
-        )
+        self._new_scoring = partial(Scores, config, self.learner, nodes_only)
+        self.trainer, self.scoring = trainer_of(self.learner.local, self.gossip, self._steps), self._new_scoring()
         self.fingerprints |= self.learner.fingerprints
-        self.scores = self._scores.columns + ["backdoor_success"] * isinstance(self.gossip.attack, Backdoor)
+        self.scores = self.scoring.columns + ["backdoor_success"] * isinstance(self.gossip.attack, Backdoor)
         self.columns = [field.name for field in dataclasses.fields(RoundRecord)] + self.scores
 
     @property
@@ -52,7 +51,7 @@ class TrainJob(SimulatedJob):
         return {}
 
     def evaluate(self) -> Row:
-        row = self._scores.row()
+        row = self.scoring.row()
         if "backdoor_success" in self.scores:
             success = self.trainer.backdoor_success(self.learner.data.test, self._batch_size)
             row["backdoor_success"] = float(success.mean())
@@ -63,7 +62,7 @@ class TrainJob(SimulatedJob):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.learner.prepare_for(state)
-        self.trainer = trainer_of(self.learner.local, self.gossip, self._steps)
+        self.trainer, self.scoring = trainer_of(self.learner.local, self.gossip, self._steps), self._new_scoring()
         self.trainer.load_state_dict(state)
 
     def facts(self) -> dict[str, str]:

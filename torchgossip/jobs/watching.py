@@ -18,6 +18,11 @@ class Watcher:
 
     def setup(self, command: str, facts: Callable[[], Mapping[str, str]], round: int) -> None: ...
 
+    def untrained(self, scores: Mapping[str, float]) -> None: ...
+
+    def scoring(self, what: str, done: int, total: int) -> None:
+        """So many of the test set's samples have been scored."""
+
     def closing(self, summary: Mapping[str, Any], folder: Path, earlier: bool = False) -> None: ...
 
     @contextmanager

@@ -16,8 +16,9 @@ from torchgossip.averaging import Errors
 from torchgossip.gossip import Gossip
 from torchgossip.support import checks, layout, seeds
 from torchgossip.training.phase import GossipPhase
+from torchgossip.training.scoring.metrics import Metrics
 from torchgossip.training.scoring.scorer import Scorer
-from torchgossip.training.scoring.tally import Evaluation, Metrics
+from torchgossip.training.scoring.tally import Evaluation
 from torchgossip.training.steps.executor import MakeOptimizer, MakeScheduler
 from torchgossip.training.steps.local import LocalTraining, Settings
 from torchgossip.training.steps.snapshots import snapshot
@@ -205,3 +206,7 @@ def trainer_of(local: LocalTraining, gossip: Gossip, gossip_steps: int) -> Train
     trainer = Trainer.__new__(Trainer)
     trainer._compose(local, gossip, gossip_steps, {})
     return trainer
+
+
+def local_of(trainer: Trainer) -> LocalTraining:
+    return trainer._local

@@ -1,18 +1,22 @@
-"""Scoring the models of a local training."""
+"""Scoring the models of a local training on a dataset, which is read once for all of them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from torchgossip.data import inspection
 from torchgossip.support import checks, layout, seeds
 from torchgossip.training.batches import Batch, Reader
-from torchgossip.training.forward import evaluating
-from torchgossip.training.scoring.tally import Evaluation, Metrics, evaluation, score
+from torchgossip.training.forward import Forward, evaluating
+from torchgossip.training.scoring import progress, rows, sites, stand_ins
+from torchgossip.training.scoring.metrics import Metric, Metrics
+from torchgossip.training.scoring.pieces import Cutter
+from torchgossip.training.scoring.tally import Evaluation, Measures, Tally
 from torchgossip.training.steps.executor import Recipe
 from torchgossip.training.steps.local import LocalTraining
 from torchgossip.training.task.detector import Detector
@@ -20,32 +24,83 @@ from torchgossip.training.task.loss_facts import placed
 from torchgossip.training.task.shard_labels import ShardLabels
 from torchgossip.training.task.targets import form_of
 
+_Outputs = Callable[[Batch, Forward], Iterable[Any]]
+
 
 class Scorer:
+    """`size` is the most samples that go through a model at once. It is fewer where they would take much memory."""
+
     def __init__(self, local: LocalTraining, metrics: Metrics) -> None:
-        self._local, x = local, local.executor.x
-        self._metrics = {name: placed(metric, x.device, x.dtype) for name, metric in metrics.items()}
+        self._local, self._cutter, x = local, Cutter(), local.executor.x
+        self._metrics = {name: Metric(name, placed(metric, x.device, x.dtype)) for name, metric in metrics.items()}
 
-    def nodes(self, dataset: Dataset[Any], batch_size: int) -> Evaluation:
-        return self._score_nodes(*self._batches(dataset, batch_size), self._metrics)
+    @cached_property
+    def sites(self) -> dict[str, int]:
+        """Each site's node."""
+        return sites.homes(self._local.shards)
 
-    def mean_model(self, dataset: Dataset[Any], batch_size: int) -> Evaluation:
-        model, (recipe, batches) = self._local.mean_model(), self._batches(dataset, batch_size)
-        scores = score(recipe, [model], lambda inputs, forward: [forward(model, inputs)], 1, batches, self._metrics)
-        return evaluation(scores[0], self._metrics)
+    def nodes(self, dataset: Dataset[Any], size: int) -> Evaluation:
+        recipe, batches = self._batches("the nodes", dataset, size, self._together)
+        own, ranks = self._local.own, self._local.ranks
+        models = {site: node - own.start for site, node in self.sites.items() if node in own}
+        by_site = sites.SiteTallies(recipe.task, models, sites.groups_of(dataset) if models else [], self._metrics)
+        whole = self._of_nodes(recipe, batches, self._metrics, by_site.passing)
+        parts = ranks.everyone(by_site.evaluations()) if self.sites else []
+        return replace(whole, sites=dict(sorted(item for part in parts for item in part.items())))
 
     def accuracy_on(
         self, change: Callable[[Iterable[Batch]], Iterable[Batch]], dataset: Dataset[Any], size: int
     ) -> Tensor:
         """`[n]`, on the dataset's batches as `change` leaves them."""
-        recipe, batches = self._batches(dataset, size)
-        return self._score_nodes(recipe, change(batches), {}).accuracy
+        recipe, batches = self._batches("the backdoor", dataset, size, self._together)
+        return self._of_nodes(recipe, change(batches), {}).accuracy
+
+    def mean_model(self, dataset: Dataset[Any], size: int) -> Evaluation:
+        return self._of_one(self._local.mean_model(), *self._batches("the mean model", dataset, size), self._metrics)
+
+    def untrained(self, dataset: Dataset[Any], size: int) -> Evaluation:
+        """Of the model that every node starts as."""
+        return self._of_one(self._initial(), *self._batches("the untrained model", dataset, size), self._metrics)
+
+    def constant(self, dataset: Dataset[Any], size: int, class_counts: Tensor) -> Evaluation | None:
+        """Of the same answer to every sample. None where none can be given in the model's form."""
+        what = "a constant answer"
+        with seeds.seeded(0, self._local.executor.x.device):
+            answer = stand_ins.constant(class_counts, (batch[-1] for batch in self._batches(what, dataset, size)[1]))
+        model, (recipe, batches) = self._initial(), self._batches(what, dataset, size)
+
+        def outputs(batch: Batch, forward: Forward) -> list[Tensor]:
+            if (output := answer(recipe.task, forward(model, batch[:-1]), batch[-1])) is None:
+                raise ValueError("These outputs have no constant answer.")
+            return [output]
+
+        try:
+            return self._of_one(model, recipe, batches, self._metrics, outputs)
+        except ValueError:  # or a metric has no value for one, as a correlation has none
+            return None
+
+    def directions(self, dataset: Dataset[Any], size: int) -> dict[str, bool]:
+        """Whether higher is better, for each metric of which that can be told."""
+        if not (gaps := {name: metric.direction for name, metric in self._metrics.items()}):
+            return {}
+        found = self._of_one(self._initial(), *self._batches("the metrics", dataset, size), gaps).metrics
+        return {name: bool(gap > 0) for name, gap in found.items() if not gap.isnan()}
+
+    def predicts_next_tokens(self, dataset: Dataset[Any]) -> bool:
+        """Whether it is a language model: each position's label is the input of the next."""
+        recipe, reader = self._suited_to(dataset)
+        if recipe.task.encoding and recipe.task.encoding.next_token:
+            return True
+        with seeds.seeded(0, reader.device):
+            tokens, *_, target = reader.read(dataset, _two(dataset), seed=0)
+        if not (isinstance(tokens, Tensor) and tokens.ndim == 2 and tokens.shape == target.shape):
+            return False
+        return bool(((tokens[:, 1:] == target[:, :-1]) | ~recipe.task.is_counted(target[:, :-1])).all())
 
     @torch.no_grad()
     def check(self, test: Dataset[Any]) -> None:
         """Refuse now what would fail at the first evaluation."""
-        recipe, reader = self._suited_to(test)
-        model = layout.clone_sharing_frozen(recipe.model)
+        (recipe, reader), model = self._suited_to(test), self._initial()
         with seeds.seeded(0, reader.device), evaluating([model]):
             *inputs, _ = reader.read(test, _two(test), seed=0)
             try:
@@ -55,19 +110,57 @@ class Scorer:
                     f"The model does not fit the test set: {error}. Prepare it like the training set."
                 ) from error
 
-    def _score_nodes(self, recipe: Recipe, batches: Iterable[Batch], metrics: Metrics) -> Evaluation:
+    @property
+    def _together(self) -> int:
+        """How many nodes' activations are held at once."""
+        return len(self._local.own) if self._local.executor.name == "vmap" else 1
+
+    def _initial(self) -> nn.Module:
+        return layout.clone_sharing_frozen(self._local.recipe.model)
+
+    def _of_one(
+        self,
+        model: nn.Module,
+        recipe: Recipe,
+        batches: Iterable[Batch],
+        metrics: Measures,
+        outputs: _Outputs | None = None,
+    ) -> Evaluation:
+        tally = Tally(recipe.task, 1, metrics)
+        outputs = outputs or (lambda batch, forward: [forward(model, batch[:-1])])
+        return tally.evaluation(_tabled(tally, recipe, [model], 1, batches, outputs)[0])
+
+    def _of_nodes(
+        self, recipe: Recipe, batches: Iterable[Batch], metrics: Measures, passing: Callable[..., Any] | None = None
+    ) -> Evaluation:
         local, executor = self._local, self._local.executor
         states = local.local_states() if layout.local_state(executor.modules()[0]) else []
+        tally = Tally(recipe.task, len(local.own), metrics)
+
+        def outputs(batch: Batch, forward: Forward) -> Iterable[Any]:
+            return executor.outputs(batch[:-1], forward)
+
         try:
-            scores = score(recipe, executor.modules(), executor.outputs, len(local.own), batches, metrics)
+            table = _tabled(tally, recipe, executor.modules(), len(local.own), batches, outputs, passing)
         finally:
             for row, state in enumerate(states):  # a model may update its buffers in evaluation mode too
                 executor.load_local_state(row, state)
-        return evaluation(local.ranks.join(scores, len(local.shards), dim=0), metrics)
+        return tally.evaluation(local.ranks.join(table, len(local.shards), dim=0))
 
-    def _batches(self, dataset: Dataset[Any], batch_size: int) -> tuple[Recipe, Iterable[Batch]]:
+    def _batches(self, what: str, dataset: Dataset[Any], size: int, models: int = 1) -> tuple[Recipe, Iterator[Batch]]:
         recipe, reader = self._suited_to(dataset)
-        return recipe, reader.in_order(dataset, checks.count("batch_size", batch_size, 1), recipe.seed)
+        size, total = checks.count("batch_size", size, 1), inspection.length(dataset, "The dataset")
+
+        def batches() -> Iterator[Batch]:
+            for number, batch in enumerate(reader.in_order(dataset, size, recipe.seed)):
+                done, end = number * size, min(total, (number + 1) * size)
+                for piece in self._cutter.pieces(recipe, batch, end - done, models):
+                    progress.tell(what, min(done, end), total)
+                    yield piece
+                    done += rows.count(piece)
+            progress.tell(what, total, total)
+
+        return recipe, batches()
 
     def _suited_to(self, dataset: Dataset[Any]) -> tuple[Recipe, Reader]:
         """The task is found anew for labels of another form, such as class numbers after training on soft labels."""
@@ -81,6 +174,27 @@ class Scorer:
                 task, forward = detector.task(recipe.model, forward)
         recipe = replace(recipe, task=task, forward=replace(recipe.forward, logits=forward.logits))
         return recipe, replace(reader, encode=task.encoding)
+
+
+@torch.no_grad()
+def _tabled(
+    tally: Tally,
+    recipe: Recipe,
+    modules: Sequence[nn.Module],
+    models: int,
+    batches: Iterable[Batch],
+    outputs: _Outputs,
+    passing: Callable[..., Any] | None = None,
+) -> Tensor:
+    with (
+        seeds.seeded(recipe.seed, next(recipe.model.parameters()).device),
+        evaluating(modules),
+        replace(recipe.forward, half=None).taking_over_autocast() as forward,
+    ):
+        results = ((outputs(batch, forward), batch[-1], rows.count(batch)) for batch in batches)
+        for each, target, samples in results if recipe.task.facts.standard else rows.in_blocks(results, models):
+            tally.add(passing(each, target, samples) if passing else each, target, samples)
+        return tally.table()
 
 
 def _two(dataset: Dataset[Any]) -> Tensor:

@@ -1,132 +1,140 @@
-"""Scoring many models on one dataset, which is read once."""
+"""Adding up the scores of many models on the same samples, a batch at a time."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import chain
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_map
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
-from torchgossip.support import seeds
-from torchgossip.training.batches import EVALUATION_BLOCK, Batch
-from torchgossip.training.forward import Forward, evaluating
-from torchgossip.training.steps.executor import Recipe
+from torchgossip.support import memory
+from torchgossip.training.scoring.answers import Answers, answers_of, has_two_classes, is_of_sequences
+from torchgossip.training.scoring.rows import concatenate
+from torchgossip.training.task.definition import Task
 
-Metrics = Mapping[str, Callable[[Any, Any], Tensor | float]]
-_Results = tuple[Iterable[Any], Any, int]  # each model's output, the target, and the number of samples
-
-_HELD_BYTES = 2**28
+Measures = Mapping[str, Callable[[Task, Any, Any], float]]  # each sees the outputs and targets of all samples at once
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Scores in float64: `[n]` for the nodes, or scalars for the mean model.
+    """Scores in float64: `[n]` for the nodes, or scalars for one model.
 
     Attributes:
         loss: the mean over samples, or over the labels that the loss does not ignore, by its class weights.
         accuracy: the share of those labels that are predicted right. NaN for a task without classes.
         metrics: each custom metric by its name.
+        balanced_accuracy: the mean of that share over the classes that occur. None without classes.
+        auroc: for two classes, the area under the ROC curve. Otherwise None.
+        perplexity: for a class at each position of a sequence, e to the plain cross-entropy. Otherwise None.
+        class_counts: `[classes]`, how many labels each has.
+        sites: for each group of the shards, its node's scores on that group's samples.
     """
 
     loss: Tensor
     accuracy: Tensor
     metrics: dict[str, Tensor]
+    balanced_accuracy: Tensor | None = None
+    auroc: Tensor | None = None
+    perplexity: Tensor | None = None
+    class_counts: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.long, device="cpu"))
+    sites: dict[str, "Evaluation"] = field(default_factory=dict)
 
 
-@torch.no_grad()
-def score(
-    recipe: Recipe,
-    modules: list[nn.Module],
-    outputs: Callable[[Sequence[Any], Forward], Iterable[Any]],
-    models: int,
-    batches: Iterable[Batch],
-    metrics: Metrics,
-) -> Tensor:
-    """`[models, 2 + metrics]`: loss, accuracy and the metrics, each of which sees the whole dataset at once."""
-    with (
-        seeds.seeded(recipe.seed, next(recipe.model.parameters()).device),
-        evaluating(modules),
-        replace(recipe.forward, half=None).taking_over_autocast() as forward,
-    ):
-        results = ((outputs(batch[:-1], forward), batch[-1], _samples(batch)) for batch in batches)
-        return _tally(recipe, results if recipe.task.facts.standard else _in_blocks(results, models), metrics)
+class Tally:
+    def __init__(self, task: Task, models: int, metrics: Measures) -> None:
+        self._task, self._metrics = task, metrics
+        self._sums = [_Sums(has_two_classes(task), is_of_sequences(task)) for _ in range(models)]
+        self._weight, self._counted, self._kept_bytes = 0.0, 0, 0
+        self._targets: list[Any] = []
 
-
-def _tally(recipe: Recipe, results: Iterator[_Results], metrics: Metrics) -> Tensor:
-    task, rows, totals, kept_outputs, kept_targets = recipe.task, [], [], [], []
-    for each, target, samples in results:
+    def add(self, outputs: Iterable[Any], target: Any, samples: int) -> None:
+        """`outputs` has each model's. It is read one at a time."""
+        task = self._task
         counted = task.counted(target, samples)
-        weight = task.weight(target, counted)
-        factor, total = weight, weight
+        factor = total = weight = task.weight(target, counted)
         if task.facts.summed:
             factor, total = 1, counted if task.has_class_numbers else samples
-        if metrics:
-            kept_outputs.append(each := list(each))
-            kept_targets.append(target)
-        rows.append(
-            [(float(recipe.task.loss(o, target)) * factor if weight else 0.0, task.hits(o, target)) for o in each]
+        self._weight, self._counted = self._weight + total, self._counted + counted
+        for sums, output in zip(self._sums, outputs, strict=True):
+            sums.add(float(task.loss(output, target)) * factor if weight else 0.0, answers_of(task, output, target))
+            if self._metrics:
+                sums.outputs.append(output)
+                self._kept_bytes += sum(getattr(leaf, "nbytes", 0) for leaf in tree_leaves(output))
+        if self._metrics:
+            self._targets.append(target)
+            what = "A metric sees all outputs for the test set at once, which"
+            memory.require(2 * self._kept_bytes, what, "Test on fewer samples, or keep to the built-in scores.")
+
+    def table(self) -> Tensor:
+        """`[models, 5 + metrics]`, for `evaluation`."""
+        targets, rows = concatenate(self._targets) if self._targets else None, []
+        for sums in self._sums:
+            whole = concatenate(sums.outputs) if sums.outputs else None
+            custom = [math.nan if whole is None else m(self._task, whole, targets) for m in self._metrics.values()]
+            rows.append([sums.loss, sums.hits, sums.balanced_accuracy(), sums.auroc(), sums.surprise, *custom])
+        table = torch.tensor(rows, dtype=torch.float64, device="cpu")
+        table[:, 0] /= self._weight
+        table[:, 1] /= self._counted
+        table[:, 4] = (table[:, 4] / self._counted).exp()
+        return table
+
+    def evaluation(self, table: Tensor) -> Evaluation:
+        """From tables of such tallies, joined over the ranks, or from one of their rows."""
+        loss, accuracy, balanced, auroc, perplexity, *custom = table.unbind(-1)
+        return Evaluation(
+            loss,
+            accuracy,
+            dict(zip(self._metrics, custom, strict=True)),
+            balanced if self._task.classes else None,
+            auroc if has_two_classes(self._task) else None,
+            perplexity if is_of_sequences(self._task) else None,
+            self._sums[0].by_class[0],
         )
-        totals.append((total, counted))
-    scores = _table(rows).sum(0) / _table(totals).sum(0)
-    if not metrics:
-        return scores
-    targets, wholes = _concatenate(kept_targets), map(_concatenate, zip(*kept_outputs, strict=True))
-    custom = [[float(metric(whole, targets)) for metric in metrics.values()] for whole in wholes]
-    return torch.cat([scores, _table(custom)], 1)
 
 
-def evaluation(scores: Tensor, metrics: Metrics) -> Evaluation:
-    loss, accuracy, *custom = scores.unbind(-1)
-    return Evaluation(loss, accuracy, dict(zip(metrics, custom, strict=True)))
+class _Sums:
+    """Of one model."""
+
+    def __init__(self, with_auroc: bool, with_perplexity: bool) -> None:
+        self.loss, self.hits, self.surprise = 0.0, 0.0, 0.0 if with_perplexity else math.nan
+        self.by_class = torch.zeros(2, 0, dtype=torch.long, device="cpu")
+        self.outputs: list[Any] = []
+        self._with_auroc = with_auroc
+        self._margins: list[list[Tensor]] = []  # of each batch's two classes
+
+    def add(self, loss: float, answers: Answers | None) -> None:
+        self.loss += loss
+        if answers is None:
+            self.hits = self.surprise = math.nan
+            return
+        by_class = answers.by_class()
+        self.hits += int(by_class[1].sum())
+        if by_class.shape != self.by_class.shape:  # the first batch, or one with more labels to a sample
+            width = max(by_class.shape[1], self.by_class.shape[1])
+            by_class, self.by_class = (_widened(counts, width) for counts in (by_class, self.by_class))
+        self.by_class += by_class
+        if not math.isnan(self.surprise):
+            self.surprise += answers.surprise()
+        if self._with_auroc:
+            self._margins.append([answers.margins[answers.counted & (answers.truth == k)].cpu() for k in (0, 1)])
+
+    def balanced_accuracy(self) -> float:
+        labels, hits = self.by_class.double()
+        return float((hits / labels).nanmean())
+
+    def auroc(self) -> float:
+        """The share of pairs in which the positive sample has the larger margin. A tie counts half."""
+        if not self._margins:
+            return math.nan
+        negatives, positives = (torch.cat(parts) for parts in zip(*self._margins, strict=True))
+        if not len(negatives) * len(positives) or negatives.isnan().any() or positives.isnan().any():
+            return math.nan
+        ordered = negatives.sort().values
+        below = sum(int(torch.searchsorted(ordered, positives, right=right).sum()) for right in (False, True))
+        return below / (2 * len(negatives) * len(positives))
 
 
-def _table(rows: Sequence[Any]) -> Tensor:
-    return torch.tensor(rows, dtype=torch.float64, device="cpu")
-
-
-def _samples(batch: Batch) -> int:
-    return next((len(leaf) for leaf in tree_leaves(batch) if hasattr(leaf, "__len__")), 1)
-
-
-def _in_blocks(results: Iterator[_Results], models: int) -> Iterator[_Results]:
-    """Regroup into blocks of one fixed size, since a user's loss need not be a mean over samples.
-
-    Batches stay as they are if they differ in shape, or if all models' outputs for a block are too large to hold.
-    """
-    held: Any = None
-    size = 0
-    for each, target, samples in results:
-        first = next(each := iter(each))
-        leaves = tree_leaves((first, target))
-        has_rows = all(isinstance(leaf, Tensor) and leaf.shape[:1] == (samples,) for leaf in leaves)
-        if not has_rows or sum(leaf.nbytes for leaf in leaves) / samples * EVALUATION_BLOCK * models > _HELD_BYTES:
-            yield chain([first], each), target, samples
-            continue
-        part = [first, *each], target
-        if size and _row_shapes(held) != _row_shapes(part):
-            yield held[0], held[1], size
-            size = 0
-        held, size = _concatenate([held, part]) if size else part, size + samples
-        while size >= EVALUATION_BLOCK:
-            block = tree_map(lambda leaf: leaf[:EVALUATION_BLOCK], held)
-            yield block[0], block[1], EVALUATION_BLOCK
-            held, size = tree_map(lambda leaf: leaf[EVALUATION_BLOCK:], held), size - EVALUATION_BLOCK
-    if size:
-        yield held[0], held[1], size
-
-
-def _row_shapes(tree: Any) -> Any:
-    leaves, structure = tree_flatten(tree)
-    return [leaf.shape[1:] for leaf in leaves], structure
-
-
-def _concatenate(parts: Sequence[Any]) -> Any:
-    try:
-        return tree_map(lambda *leaves: torch.cat(leaves), *parts)
-    except RuntimeError as error:
-        raise ValueError(
-            f"A metric sees the whole dataset at once, but its batches differ in shape ({error}). "
-            "Pad every batch to one length."
-        ) from error
+def _widened(counts: Tensor, width: int) -> Tensor:
+    return torch.nn.functional.pad(counts, (0, width - counts.shape[1]))

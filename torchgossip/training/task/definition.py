@@ -1,7 +1,5 @@
 """What is being learnt, and so how outputs meet targets and what counts as right."""
 
-import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -10,7 +8,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchgossip.training.forward import logits_of
 from torchgossip.training.task.loss_facts import Criterion, LossFacts
 from torchgossip.training.task.targets import Encoding
 
@@ -79,32 +76,8 @@ class Task:
         ignored = self.facts.ignored
         return torch.ones_like(target, dtype=torch.bool) if ignored is None else target.long() != ignored
 
-    def hits(self, output: Any, target: Any) -> float:
-        """How many predictions are right, or NaN where that has no meaning. A NaN output is wrong."""
-        if not self.classes:
-            return math.nan
-        scores = logits_of(output)
-        if self.kind in ("binary", "multi_label"):
-            scores = scores.reshape(target.shape)
-            return float((((scores > self.threshold) == (target > 0.5)) & ~scores.isnan()).sum())
-        axis = self.axis or _axis_by_shape(scores, target)
-        if axis is None:
-            return math.nan
-        best, predicted = scores.max(axis)
-        if self.kind == "one_hot":
-            return float(((predicted == target.double().argmax(axis)) & ~best.isnan()).sum())
-        target = target.reshape(predicted.shape).long()
-        return float(((predicted == target) & ~best.isnan() & self.is_counted(target)).sum())
-
 
 def class_axes(scores: Sequence[int], target: Sequence[int]) -> list[int]:
     """Where, going by the two shapes, the classes may be: second as for `cross_entropy`, or last as in sequences."""
     axes = sorted({1, len(scores) - 1}) if len(scores) > 1 else []
     return [axis for axis in axes if (*scores[:axis], *scores[axis + 1 :]) == tuple(target)]
-
-
-def _axis_by_shape(scores: Tensor, target: Tensor) -> int | None:
-    axes = [axis for axis in class_axes(scores.shape, target.shape) if scores.shape[axis] > 1]
-    if len(axes) > 1:
-        warnings.warn("Cannot tell the outputs' classes from their positions. Give accuracy as a metric.", stacklevel=2)
-    return axes[0] if len(axes) == 1 else None
