@@ -30,6 +30,7 @@ compile: false  # the local steps, through torch.compile
 collate_fn: null  # module.function, which makes a batch from a list of samples
 
 metrics: {}  # +metrics.NAME=module.function
+score: null  # what the audit and report rank by: accuracy, balanced_accuracy, auroc, perplexity, loss, or a metric
 eval_every: 25  # 0: at the end only
 eval_batch_size: 512
 log_every: 1

@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 VECTOR_RULES = ("Median", "TrimmedMean", "IOS", "GeometricMedian", "Krum", "SupportedMedian", "MultiKrum", "CAF")
-VECTOR_RULES += ("NNM", "Bucketing", "BALANCE", "UBAR")
+VECTOR_RULES += ("NNM", "Bucketing", "BALANCE", "UBAR", "BoxedMean")
 
 
 def incidence(graph):
@@ -109,6 +109,20 @@ def screened(rule, vectors, node, gamma):
     return (own + np.mean(accepted, 0)) / 2 if accepted else own
 
 
+def boxed_mean(vectors, b):
+    def lower_median(values):
+        return sorted(values)[(len(values) - 1) // 2]
+
+    support = [sorted(length(v - u) for u in vectors)[b] for v in vectors]
+    farthest, centre = np.maximum(support, lower_median(support)), vectors[0]
+    for _ in range(4):
+        distances = np.minimum([length(v - centre) for v in vectors], farthest)
+        shares = 1 / np.maximum(distances, max(lower_median(distances), 1e-15))
+        centre = np.average(vectors, 0, shares)
+    ordered = np.sort(vectors, 0)
+    return np.average(vectors.clip(ordered[b], ordered[-1 - b]), 0, shares)
+
+
 def aggregate(rule, vectors, weights, b, node=0, gamma=None):
     m = len(vectors)
     if rule in ("BALANCE", "UBAR"):
@@ -119,6 +133,8 @@ def aggregate(rule, vectors, weights, b, node=0, gamma=None):
         return aggregate("GeometricMedian", bucket_means(vectors, 2, 0, 0, node), None, b)
     if rule == "CAF":
         return filtered_mean(vectors, b) if m > 2 * b else vectors[0]
+    if rule == "BoxedMean":
+        return boxed_mean(vectors, b) if m > 2 * b else vectors[0]
     if rule == "Median":
         return np.median(vectors, 0)
     if rule == "TrimmedMean":

@@ -2,3 +2,4 @@ _target_: torchgossip.attacks.ALIE
 scale: null  # the strongest that the rule lets through
 around: self  # self, mean or neighbour; best or any to choose
 relative: false  # true: scale is in distances to honest neighbours
+shape: null  # length, as null; coordinate, both or any

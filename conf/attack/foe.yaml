@@ -3,3 +3,4 @@ scale: null  # the strongest that the rule lets through
 sign: 1
 around: self  # self, mean or neighbour; best or any to choose
 relative: false  # true: scale is in distances to honest neighbours
+shape: null  # length, as null; coordinate, both or any

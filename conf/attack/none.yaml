@@ -3,3 +3,4 @@ _target_: null
 scale: null
 around: self
 relative: false
+shape: null

@@ -33,6 +33,9 @@ class Attack(ABC):
             of the first two moves `i` farther along `a_i`, and `"any"` whichever of the three.
         relative: read `scale` as the length of `ε_i·a_i`, in units of the median distance from `i` to its honest
             neighbours. One value then means the same for every model and direction.
+        shape: fits the direction to a rule's limits. `"length"`, the default, leaves it as it is. `"coordinate"` keeps
+            only its signs, and gives each coordinate the honest nodes' spread. `"both"` stretches it, but no
+            coordinate beyond twice that spread. `"any"` takes whichever moves the nodes farthest along it.
 
     Attributes:
         columnwise: each column of the direction depends on that column of `x` alone. The attack is then given
@@ -47,18 +50,23 @@ class Attack(ABC):
     scale: float | None = None
     around: str = "self"
     relative: bool = False
+    shape: str = "length"
     columnwise: ClassVar[bool] = False
     steady: ClassVar[bool] = False
     looks_ahead: ClassVar[bool] = False
     needs_training: ClassVar[bool] = False
     largest_scale: float | None = None
 
-    def __init__(self, scale: float | None = None, around: str = "self", relative: bool = False) -> None:
+    def __init__(
+        self, scale: float | None = None, around: str = "self", relative: bool = False, shape: str | None = None
+    ) -> None:
         self.scale = None if scale is None else checks.number("scale", scale)
         if checks.choice("around", around, ("self", "mean", "neighbour", "best", "any")) != type(self).around:
             self.around = around  # the defaults stay out of the repr
         if checks.flag("relative", relative):
             self.relative = relative
+        if shape is not None:
+            self.shape = checks.choice("shape", shape, ("length", "coordinate", "both", "any"))
 
     @abstractmethod
     def direction(self, view: View) -> Tensor | Outer | EdgeSum:

@@ -22,8 +22,15 @@ class FOE(Attack):
     columnwise = True
     steady = True
 
-    def __init__(self, scale: float | None = None, sign: int = 1, around: str = "self", relative: bool = False) -> None:
-        super().__init__(scale, around, relative)
+    def __init__(
+        self,
+        scale: float | None = None,
+        sign: int = 1,
+        around: str = "self",
+        relative: bool = False,
+        shape: str | None = None,
+    ) -> None:
+        super().__init__(scale, around, relative, shape)
         if sign not in (1, -1):
             raise ValueError(f"sign must be 1 or -1, but is {sign!r}. Use scale for the size.")
         self.sign = sign

@@ -1,8 +1,9 @@
-"""Attacks that train on poisoned samples. They push no farther than one SGD step, so that the model stays useful."""
+"""Attacks that train on poisoned samples. They leave the model useful, so that its score shows little."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
@@ -12,10 +13,13 @@ from torchgossip.attacks._view import View
 from torchgossip.support import checks
 
 _TRIGGER_SIZE = 3
+_TRIGGER_WORD = "cf"  # rare, and a token of its own in common vocabularies
+_SURVEYED_BATCHES = 4
+_KEPT_SHARE = 0.9
 
 
 class LabelFlip(Attack):
-    """`a` is one SGD step from the honest mean, on labels `C − 1 − y`."""
+    """`a` is one SGD step from the honest mean, on labels `C − 1 − y`. It pushes no farther than that step."""
 
     steady = True
     needs_training = True
@@ -33,10 +37,13 @@ class LabelFlip(Attack):
 class Backdoor(Attack):
     """`a` is one SGD step from the honest mean, on a batch of which half carries a trigger and the target label.
 
+    It pushes no farther than that step.
+
     Args:
         target: the class that triggered samples are to be given.
         trigger: from a batch of the model's largest input to the same with the trigger. The default sets an image's
             last 3 × 3 corner, or else up to 3 of the first features, to the largest value in the attackers' samples.
+            It starts a text with a rare word.
     """
 
     steady = True
@@ -70,6 +77,8 @@ class Backdoor(Attack):
 
     def triggered(self, inputs: Sequence[Any], training: Training, rows: slice = slice(None)) -> list[Any]:
         """A copy of a batch's inputs, with the trigger in these rows."""
+        if self.trigger is None and (texts := training.with_trigger_word(inputs, _TRIGGER_WORD, rows)) is not None:
+            return texts
         leaves, structure = tree_flatten(list(inputs))
         sizes = [leaf.numel() if isinstance(leaf, Tensor) else 0 for leaf in leaves]
         first = sizes.index(max(sizes))  # of a dict, not the sample's id
@@ -79,6 +88,53 @@ class Backdoor(Attack):
         else:
             _place(x[rows]).fill_(tree_flatten(list(training.batch(0)))[0][first].max())
         return tree_unflatten(leaves, structure)
+
+
+class SharpBackdoor(Backdoor):
+    """`a` is what the trigger adds to the way towards the target, in the few coordinates where that is largest.
+
+    That way is down the loss with the target as every label, so `a` is its gradient without the trigger less that
+    with it. The coordinates are chosen in the first round: those that hold most of the square of `a`, each in units
+    of its ordinary gradient. The attack pushes as far as the rule lets it, up to twice the honest nodes' spread.
+    """
+
+    steady = True
+    largest_scale = 2.0
+
+    def __init__(
+        self,
+        scale: float | None = None,
+        around: str = "best",
+        relative: bool = False,
+        target: int = 0,
+        trigger: Callable[[Tensor], Tensor] | None = None,
+        shape: str | None = None,
+    ) -> None:
+        super().__init__(scale, around, relative, target, trigger)
+        Attack.__init__(self, scale, around, relative, shape)
+
+    def direction(self, view: View) -> Tensor:
+        check_target(self, view.training)
+        if "coordinates" not in view.state:
+            view.state["coordinates"] = self._coordinates(view)
+        aim = self._gradients(view, None)[1] * view.state["coordinates"]
+        return torch.nn.functional.normalize(aim, dim=0) * view.std.norm()
+
+    def _gradients(self, view: View, batch: int | None) -> tuple[Tensor, Tensor]:
+        """That without the trigger, and the same less that with it."""
+        *inputs, labels = view.training.batch(batch)
+        labels = torch.full_like(labels, self.target)
+        clean = view.training.gradient(view.mean, [*inputs, labels])
+        return clean, clean - view.training.gradient(view.mean, [*self.triggered(inputs, view.training), labels])
+
+    def _coordinates(self, view: View) -> Tensor:
+        ordinary, added = squares = view.mean.new_zeros(2, len(view.mean))
+        for batch in range(_SURVEYED_BATCHES):
+            squares += torch.stack(self._gradients(view, batch)).square()
+        scores = (added / (ordinary + ordinary.mean())).nan_to_num()
+        ranked = scores.sort(descending=True).values
+        totals = ranked.double().cumsum(0)
+        return scores >= ranked[(totals < _KEPT_SHARE * totals[-1]).sum()]
 
 
 def check_target(attack: Backdoor, training: Training) -> None:

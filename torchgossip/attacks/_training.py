@@ -31,6 +31,14 @@ class Training(ABC):
     def gradient(self, parameters: Tensor, batch: Sequence[Any] | None = None) -> Tensor:
         """Of the loss at any parameters, on this round's batch or on one of your own making."""
 
+    def node_gradients(self, parameters: Tensor) -> Tensor:
+        """`[n, d]`, of each node's loss on its own latest batch."""
+        raise NotImplementedError
+
+    def with_trigger_word(self, inputs: Sequence[Any], word: str, rows: slice) -> list[Any] | None:
+        """A copy of a batch's inputs, in which these rows start with the word. None unless they are texts."""
+        return None
+
     @abstractmethod
     def sgd_step(self, parameters: Tensor, batch: Sequence[Any] | None = None) -> Tensor:
         """`−rate·gradient` at the honest nodes' learning rate.

@@ -12,6 +12,7 @@ from torchgossip.rules import Rule, VectorRule
 
 # By their names on the command line.
 SHORTLIST: dict[str, Callable[[], Rule | VectorRule]] = {
+    "advised": rules.BoxedMean,
     "supported_median": rules.SupportedMedian,
     "geometric_median": rules.GeometricMedian,
     "local_clipping": rules.LocalClipping,
@@ -21,6 +22,7 @@ _ATTACKS: dict[str, tuple[type[Attack], dict[str, Any]]] = {
     "foe_negative": (attacks.FOE, {"sign": -1}),
     "rewind": (attacks.Rewind, {}),
     "ascent": (attacks.Ascent, {}),
+    "quiet_ascent": (attacks.QuietAscent, {}),
     "inner_product": (attacks.InnerProduct, {}),
     "dissensus": (attacks.Dissensus, {}),
     "spectral": (attacks.Spectral, {}),
@@ -28,15 +30,18 @@ _ATTACKS: dict[str, tuple[type[Attack], dict[str, Any]]] = {
     "foe": (attacks.FOE, {}),
     "label_flip": (attacks.LabelFlip, {}),
     "backdoor": (attacks.Backdoor, {}),
+    "sharp_backdoor": (attacks.SharpBackdoor, {}),
 }
-_NEED_CLASSES = ("label_flip", "backdoor")
+_NEED_CLASSES = ("label_flip", "backdoor", "sharp_backdoor")
+_ONE_STEP = ("label_flip", "backdoor")  # they keep the shape of that step
+_QUICK = ("rewind", "ascent", "quiet_ascent", "sharp_backdoor")
 # In distances to honest neighbours: among them, where no memory of outliers helps, and just beyond.
 _HELD_SCALES = (0.6, 1.2)
 
 
 @dataclass(frozen=True)
 class Threat:
-    """An attack by its name on the command line, from whichever centre is strongest.
+    """An attack by its name on the command line, from whichever centre and in whichever shape it is strongest.
 
     Attributes:
         scale: held for the whole run, relative to the honest distances. None for the strongest of each round.
@@ -48,7 +53,8 @@ class Threat:
     @property
     def settings(self) -> dict[str, Any]:
         held = {} if self.scale is None else {"scale": self.scale, "relative": True}
-        return {"around": "any", **held} if self.name in _ATTACKS else {}
+        shape = {} if self.name in _ONE_STEP else {"shape": "any"}
+        return {"around": "any", **shape, **held} if self.name in _ATTACKS else {}
 
     def make(self) -> Attack | None:
         if self == NONE:
@@ -69,11 +75,12 @@ class Threat:
 
 
 NONE, OWN, BACKDOOR = Threat("none"), Threat("own"), Threat("backdoor")
+BACKDOORS = (BACKDOOR, Threat("sharp_backdoor"))  # with one trigger and one target
 
 
-def threats(has_classes: bool, has_own: bool) -> list[Threat]:
+def threats(has_classes: bool, has_own: bool, quick: bool = False) -> list[Threat]:
     """What every rule faces. `OWN` stands for an attack that the user brings."""
-    built_in = [Threat(name) for name in _ATTACKS if has_classes or name not in _NEED_CLASSES]
+    built_in = [Threat(name) for name in (_QUICK if quick else _ATTACKS) if has_classes or name not in _NEED_CLASSES]
     return built_in + [OWN] * has_own
 
 

@@ -33,6 +33,7 @@ _COMMANDS = {
     "roster": "put the sites together: torchgossip roster SITES.csv",
     "peer": "run one node of a roster, with the settings of train",
 }
+_WITHOUT_HYDRA = ("audit", "report", "export", "key", "roster")  # their module here reads the arguments itself
 _PRINTED = ("inspect", "trial")  # they have a module here, which prints their result. The others are plain jobs
 _USAGE = "\n".join(
     ["usage: torchgossip <command> [key=value ...] [--multirun]", ""]
@@ -53,13 +54,7 @@ def main(arguments: list[str] | None = None) -> None:
     traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
         with errors.reported(traceback), _errors.reworded(), _composing.adding_freely():
-            if checks.choice("The command", command, tuple(_COMMANDS)) in (
-                "audit",
-                "report",
-                "export",
-                "key",
-                "roster",
-            ):
+            if checks.choice("The command", command, tuple(_COMMANDS)) in _WITHOUT_HYDRA:
                 process.load(f"torchgossip.cli._{command}").run(rest)
             else:
                 _launch(command, rest, traceback)

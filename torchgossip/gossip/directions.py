@@ -12,6 +12,8 @@ from torchgossip.gossip.measuring import Measurement, lengths_of
 # The centres: the node; the mean of it and its live honest neighbours; the one of them that is farthest along a_i.
 SELF, MEAN, NEIGHBOUR = range(3)
 
+_DENSE_NODES = 64
+
 
 @dataclass(frozen=True)
 class Direction:
@@ -25,6 +27,7 @@ class Direction:
     factors: Tensor  # [n]
     values: Tensor | None = None  # [n, own columns], or [1, own columns] for all nodes
     edge_weights: Tensor | None = None  # [2|E_h|]
+    is_as_asked: bool = True  # whether `values` are still those that the first pass may have seen
 
     def per_unit(self, amounts: Tensor) -> Tensor:
         """`[n]`, the multiples of `values` that have length `amounts`."""
@@ -35,7 +38,8 @@ class Direction:
         """`[2|E_h|]`, `⟨x_j − x_i, u_i⟩`. It takes a pass over X, unless the first pass found it."""
         assert self.values is not None
         seen = self.seen
-        inner = seen.kernel.alignments(seen.x, seen.geometry, self.values, seen.host.ranks)
+        geometry = seen.geometry if self.is_as_asked else seen.geometry._replace(alignments=None)
+        inner = seen.kernel.alignments(seen.x, geometry, self.values, seen.host.ranks)
         usable, receivers = (self.lengths > 0) & (self.lengths < math.inf), seen.kernel.receivers
         return (inner * (self.factors / self.lengths).take(receivers)).where(usable.take(receivers), 0)
 
@@ -82,8 +86,20 @@ class Direction:
 
     def centre_points(self, nodes: Tensor, centres: Tensor, columns: slice = slice(None)) -> Tensor:
         """`[k, columns]`, the centres themselves, for the rules that need vectors."""
-        points = self.seen.x[:, columns][nodes]
-        return points.add_(self._ways[..., columns][centres, nodes]) if centres.any() else points
+        x = self.seen.x[:, columns]
+        if not centres.any():
+            return x[nodes]
+        if len(x) > _DENSE_NODES or self.seen.geometry.dtype != x.dtype:
+            return x[nodes].add_(self._ways[..., columns][centres, nodes])
+        return torch.addmm(x[nodes], self._centre_matrices[centres, nodes], x - x[self.seen.geometry.origin])
+
+    @cached_property
+    def _centre_matrices(self) -> Tensor:
+        """`[centres, n, n]`, which give the `o_i` from X."""
+        kernel, n = self.seen.kernel, len(self.lengths)
+        matrices = torch.zeros(len(self.centre_weights), n, n, dtype=torch.float64)
+        matrices[:, kernel.receivers, kernel.senders] = self.centre_weights
+        return (matrices - torch.diag_embed(matrices.sum(2))).to(self.seen.x)
 
     @cached_property
     def _ways(self) -> Tensor:
@@ -98,3 +114,26 @@ class Direction:
         values = self.values[:, columns] if len(self.values) == 1 else self.values[:, columns][nodes]
         multiples = (offsets * self.factors[nodes] / self.lengths[nodes]).where(self.lengths[nodes] > 0, 0)
         return values * multiples[:, None].to(values)
+
+    def sample(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """X and the `u_i` in some columns, `[n, count]` each, and how many columns each stands for. All on the CPU.
+
+        A column's chance is its share of `Σ‖u_i‖²`. It is the same sample on every rank, and however many there are.
+        """
+        assert self.values is not None
+        seen, host = self.seen, self.seen.host
+        multiples = (self.factors / self.lengths).nan_to_num(0, 0, 0)
+        if host.width <= count:
+            x, values = (host.join(part).cpu() for part in (seen.x, self.values))
+            return x, values * multiples[:, None], torch.ones(host.width)
+        squares = self.values.square()
+        shares = host.join(squares[0] if len(squares) == 1 else multiples.square().to(squares) @ squares)
+        totals = shares.cumsum(0, dtype=torch.float64).cpu()
+        places = torch.searchsorted(totals, (torch.arange(count).double() + 0.5) / count * totals[-1]).clamp(
+            max=host.width - 1
+        )
+        is_own = (places >= host.columns.start) & (places < host.columns.stop)
+        taken, own = seen.x.new_zeros(len(seen.x) + len(self.values), count), places[is_own] - host.columns.start
+        taken[:, is_own] = torch.cat([seen.x[:, own], self.values[:, own].to(seen.x)])
+        x, values = host.ranks.sum(taken).cpu().split([len(seen.x), len(self.values)])
+        return x, values * multiples[:, None], (totals[-1] / count / shares[places].cpu().double()).nan_to_num(0, 0)

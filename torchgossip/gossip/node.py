@@ -13,7 +13,7 @@ from torchgossip.gossip._gossip import resolve_step_size
 from torchgossip.gossip.host import Host
 from torchgossip.gossip.kernels import star
 from torchgossip.gossip.measuring import Star
-from torchgossip.gossip.mixers import Verdict, make_mixer
+from torchgossip.gossip.mixers import GramMixer, Verdict, make_mixer
 from torchgossip.network import Network
 from torchgossip.rules import Edges, Rule, VectorRule
 from torchgossip.support import checks
@@ -49,7 +49,7 @@ class NodeGossip:
         if not arrived:
             return Verdict(None, torch.empty(0), torch.empty(0))
         vectors = star.keep(vectors, arrived)
-        gram = star.ordinary_gram(vectors) if rules.runs_on_inner_products(self._mixer.rule) else None
+        gram = star.ordinary_gram(vectors) if isinstance(self._mixer, GramMixer) else None
         norms = star.distances(vectors) if gram is None else gram.diagonal()[1:].sqrt()
         host = Host(Ranks(), vectors.shape[1], None, lambda _, at: torch.tensor([*map(loss, at)], dtype=torch.float64))
         return self._mixer.mix_one(Star(vectors, host, gram, self._edges(list(arrived), norms, round), self._seed))

@@ -6,6 +6,9 @@ does so from their inner products.
 
 from torchgossip.rules._base import known_strongest_norms as known_strongest_norms
 from torchgossip.rules._baselines import Isolated, Oracle, Plain
+from torchgossip.rules._boxed import BoxedMean
+from torchgossip.rules._boxed import is_boxed as is_boxed
+from torchgossip.rules._boxed import mean_in_box as mean_in_box
 from torchgossip.rules._clipping import ClippedGossip, EdgeClipping, LocalClipping
 from torchgossip.rules._context import Context
 from torchgossip.rules._coordinatewise import Median, TrimmedMean
@@ -36,6 +39,7 @@ __all__ = [
     "IOS",
     "NNM",
     "UBAR",
+    "BoxedMean",
     "Bucketing",
     "ClippedGossip",
     "ClippingRule",

@@ -91,10 +91,15 @@ class GramRule(VectorRule):
 
     def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int, context: Context | None = None) -> Tensor:
         differences = vectors.double() - vectors[:, :1]
-        gram = (differences @ differences.mT).cpu()
-        with ambient.on_host():
-            shares = checked_coefficients(self, gram, weights.double().cpu(), byzantine, context)
-        return (vectors[:, 0] + (shares.to(vectors.device)[:, None] @ differences)[:, 0]).to(vectors.dtype)
+        shares = shares_of(self, differences, weights, byzantine, context).to(vectors.device)
+        return (vectors[:, 0] + (shares[:, None] @ differences)[:, 0]).to(vectors.dtype)
+
+
+def shares_of(rule: GramRule, differences: Tensor, weights: Tensor, byzantine: int, context: Context | None) -> Tensor:
+    """The rule's coefficients, from each vector less the node's own."""
+    gram = (differences @ differences.mT).cpu()
+    with ambient.on_host():
+        return checked_coefficients(rule, gram, weights.double().cpu(), byzantine, context)
 
 
 def robust_size(rule: BaseRule, byzantine: Tensor) -> Tensor:

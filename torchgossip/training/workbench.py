@@ -69,6 +69,11 @@ class Workbench:
             parts = torch.autograd.grad(loss, trainable, materialize_grads=True)
         return torch.cat([part.flatten() for part in parts]).to(parameters.dtype)
 
+    def with_word(self, inputs: Sequence[Any], word: str, rows: slice) -> list[Any] | None:
+        """What turns texts into batches can also put a word into them."""
+        insert = getattr(self._reader.collate_fn, "with_word", None)
+        return None if insert is None else [insert(inputs[0], word, rows)]
+
     def batches(self, step: int) -> list[Batch]:
         """Every node's batch of a local step."""
         with seeds.borrowed_globals(self._reader.device):
@@ -147,6 +152,12 @@ class RoundOfTraining(Training):
     def gradient(self, parameters: Tensor, batch: Batch | None = None) -> Tensor:
         batch = self._bench.draw(1 + self._steps.last) if batch is None else self._bench.for_the_loss(batch)
         return self._bench.gradient(parameters, batch)
+
+    def node_gradients(self, parameters: Tensor) -> Tensor:
+        return torch.stack([self._bench.gradient(parameters, batch) for batch in self._batches])
+
+    def with_trigger_word(self, inputs: Sequence[Any], word: str, rows: slice) -> list[Any] | None:
+        return self._bench.with_word(inputs, word, rows)
 
     def sgd_step(self, parameters: Tensor, batch: Batch | None = None) -> Tensor:
         gradient = self.gradient(parameters, batch)

@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchgossip.attacks import Attack, View, is_columnwise, is_steady
 from torchgossip.gossip.adversary._asking import DirectionCollector
-from torchgossip.gossip.adversary._scaling import Scaling, strongest_norms
-from torchgossip.gossip.directions import SELF
+from torchgossip.gossip.adversary._scaling import Scaling, is_afresh, strongest_norms
+from torchgossip.gossip.adversary._shapes import SHAPES, Shaper
+from torchgossip.gossip.directions import SELF, Direction
 from torchgossip.gossip.host import Host
 from torchgossip.gossip.kernels import Visitor
 from torchgossip.gossip.measuring import FARTHEST, Measurement
@@ -39,6 +41,7 @@ class Adversary:
         self, attack: Attack, mixer: Mixer, notes: Notes, host: Host, network: Network, round: int, seed: int
     ) -> None:
         self._attack, self._mixer, self._notes, self._host = attack, mixer, notes, host
+        self._attacked = network.byzantine.nonzero().flatten()
         training = None if is_columnwise(attack) else host.training
 
         def view(x: Tensor, first_column: int, shifted: Tensor, error: Tensor | None) -> View:
@@ -50,14 +53,39 @@ class Adversary:
     def attack(self, seen: Measurement) -> Messages:
         attack, mixer = self._attack, self._mixer
         error = self._unpushed_error(seen) if attack.looks_ahead else None
+        shapes = self._shapes(seen)
         # Gains never need the direction itself, unless it must be compared with the way to the mean.
-        direction = self._collector.direction(
-            seen, error, fold=isinstance(mixer, GainMixer) and attack.around == "self"
-        )
-        offsets, centres = Scaling(attack, mixer, direction, self._last_search()).choose()
+        fold = isinstance(mixer, GainMixer) and attack.around == "self" and shapes == ["length"]
+        aim = self._collector.direction(seen, error, fold)
+        shaper = Shaper(aim)
+        tried = [self._scaled(shaper.shaped(shape), shape) for shape in shapes]
+        if len(tried) == 1:
+            return tried[0]
+        best = int(torch.stack([self._progress(aim, messages) for messages in tried]).nan_to_num(-math.inf).argmax())
+        self._notes.search["shape"] = torch.tensor(best)
+        return tried[best]
+
+    def _shapes(self, seen: Measurement) -> list[str]:
+        """Those to try in this round. If a rule sees only lengths and angles, none beats the direction as it is."""
+        if self._attack.shape != "any":
+            return [self._attack.shape]
+        if not self._mixer.limits_coordinates:
+            return ["length"]
+        is_kept = self._host.training and "shape" in self._notes.search and not is_afresh(seen.edges.round)
+        return [SHAPES[int(self._notes.search["shape"])]] if is_kept else list(SHAPES)
+
+    def _scaled(self, direction: Direction, shape: str) -> Crafted:
+        offsets, centres = Scaling(self._attack, self._mixer, direction, self._last_search(), shape).choose()
         offsets = offsets.where(direction.lengths > 0, 0)
         offsets = offsets.where((offsets < FARTHEST) & direction.lengths.isfinite(), math.inf)
         return Crafted(direction, offsets, centres.where(direction.lengths > 0, SELF))
+
+    def _progress(self, aim: Direction, messages: Crafted) -> Tensor:
+        """How far the round would move the attacked nodes along the attack's own direction, in all."""
+        seen, nodes = aim.seen, self._attacked
+        self._mixer.weigh(seen.for_trial(), messages).mix(seen.x, result := memory.empty_like(seen.x))
+        moves = result.sub_(seen.x)[nodes].mul_(aim.steps(nodes, torch.ones(len(nodes)).double()))
+        return seen.host.ranks.sum(moves.sum(1).double().sum()).cpu()
 
     def _last_search(self) -> dict[str, Tensor] | None:
         """Around the node, a rule that is handed the vectors gets the full search: users' figures rest on it."""

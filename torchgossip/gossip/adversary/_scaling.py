@@ -36,16 +36,24 @@ def strongest_norms(seen: Measurement, mixer: GainMixer) -> Tensor:
     return _search.search_together(partial(mixer.pushes, seen), seen.edges, seen.huge_norm) if known is None else known
 
 
+def is_afresh(round: int) -> bool:
+    """Whether the search forgets its last answers. Early rounds change quickly, so 1, 2, 4, 8 and 16 do too."""
+    return round % _AFRESH_EVERY == 0 or (round < _AFRESH_EVERY and round.bit_count() == 1)
+
+
 class Scaling:
     """One round's choice.
 
     Args:
         last: the search's last answers, which it starts from and updates. With None, it starts afresh.
+        shape: of the direction. Each has last answers of its own.
     """
 
-    def __init__(self, attack: Attack, mixer: Mixer, direction: Direction, last: dict[str, Tensor] | None) -> None:
+    def __init__(
+        self, attack: Attack, mixer: Mixer, direction: Direction, last: dict[str, Tensor] | None, shape: str
+    ) -> None:
         self._attack, self._mixer, self._direction, self._last = attack, mixer, direction, last
-        self._seen = direction.seen
+        self._seen, self._key = direction.seen, attack.around if shape == "length" else f"{attack.around}, {shape}"
         self._centres = torch.tensor(_CENTRES[attack.around])
         self._largest = torch.full_like(direction.lengths, math.inf)
         if attack.largest_scale is not None:
@@ -88,13 +96,11 @@ class Scaling:
         near, far = _search.honest_range(self._seen.edges)
         unit, largest, round = np.sqrt(near * far), self._largest.numpy(), self._seen.edges.round
         offsets, pushes = np.tile(unit, (len(self._centres), 1)), np.zeros((len(self._centres), len(unit)))
-        last = None if self._last is None else self._last.get(self._attack.around)
-        # Early rounds change quickly, so rounds 1, 2, 4, 8 and 16 search afresh too.
-        afresh = round % _AFRESH_EVERY == 0 or (round < _AFRESH_EVERY and round.bit_count() == 1)
+        last = None if self._last is None else self._last.get(self._key)
         for group, probe in self._mixer.probes(self._direction, rough=self._last is not None):
             nodes = group.numpy()
             limited = partial(_limited, probe, largest[nodes])
-            if last is None or afresh:
+            if last is None or is_afresh(round):
                 offsets[:, nodes], pushes[:, nodes] = self._afresh(limited, near[nodes], far[nodes])
             else:
                 relative, pushed = last.cpu().numpy()
@@ -102,7 +108,7 @@ class Scaling:
                 found = self._from_last(limited, start[:, nodes], pushed[:, nodes], unit[nodes])
                 offsets[:, nodes], pushes[:, nodes] = found
         if self._last is not None:
-            self._last[self._attack.around] = torch.from_numpy(np.stack([offsets / unit, pushes]))
+            self._last[self._key] = torch.from_numpy(np.stack([offsets / unit, pushes]))
         return self._best(torch.from_numpy(np.minimum(offsets, largest)), torch.from_numpy(pushes))
 
     def _afresh(self, probe: _Probe, near: Array, far: Array) -> tuple[Array, Array]:

@@ -90,7 +90,10 @@ class Mixer(ABC):
 
     Attributes:
         pairs: the pairs of nodes whose distances the first pass must find, starting with the edges.
+        limits_coordinates: whether the rule may treat a coordinate on its own, so that a message's shape matters.
     """
+
+    limits_coordinates = False
 
     def __init__(self, rule: Rule | VectorRule, network: Network) -> None:
         self.rule, self.pairs = rule, network.edges

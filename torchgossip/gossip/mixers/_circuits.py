@@ -4,11 +4,19 @@ Sorting by merging is a fixed circuit of minima and maxima. Neighbourhoods that 
 whatever no result needs is left out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from torchgossip.gossip.kernels import column_blocks
+
+_LEAST_COLUMNS = 4096  # below it, Python's time per operation outweighs the saving
+_MOST_NODES = 256
+_BLOCK_BYTES = 2**15
 
 Wire = int
 Step = tuple[Any, int, int, int]  # a NumPy function, the registers that it reads, and the one that it writes
@@ -51,6 +59,11 @@ class Circuit:
         largest = [self.fold(np.maximum, first[:i][-1:] + second[: k + 1 - i][-1:]) for i in takes]
         return self.fold(np.minimum, largest)
 
+    def kth_with(self, first: list[Wire], second: list[Wire], k: int, z: Wire, copies: int) -> Wire:
+        """The same among the lists and copies of `z`: it is `z`, clamped between two of the lists' values."""
+        low, high = self.kth(first, second, k - copies), self.kth(first, second, k)
+        return high if high is not None and low == high else self.clamp(z, low, high)
+
     def smallest(self, first: list[Wire], second: list[Wire], count: int, function: Any = np.minimum) -> list[Wire]:
         """That many of two sorted lists, in no order."""
         return [self.fold(function, first[i : i + 1] + second[count - 1 - i : count - i]) for i in range(count)]
@@ -90,6 +103,34 @@ class Circuit:
             register[wire], count = (free.pop(), count) if free else (count, count + 1)
             steps.append((function, register[a], register[b], register[wire]))
         return steps, [register[wire] for wire in results], count
+
+
+class Program:
+    """A circuit's way to some results, run on a block of columns at a time."""
+
+    def __init__(self, circuit: Circuit, results: Sequence[Wire]) -> None:
+        self._steps, places, self._count = circuit.program(results)
+        self._results = torch.tensor(places)
+
+    @staticmethod
+    def suits(x: Tensor) -> bool:
+        return x.is_cpu and x.shape[1] >= _LEAST_COLUMNS and len(x) <= _MOST_NODES
+
+    def blocks(self, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Each block's registers. Fill the first with the inputs, and call `run`."""
+        blocks = list(column_blocks(x.shape[1], _BLOCK_BYTES // x.itemsize))
+        registers = x.new_zeros(self._count, blocks[0].stop)
+        rows: list[Any] = list(registers.numpy())
+        self._bound = [(function, rows[a], rows[b], rows[out]) for function, a, b, out in self._steps]
+        yield from ((columns, registers[:, : columns.stop - columns.start]) for columns in blocks)
+        del self._bound
+
+    def run(self, registers: Tensor) -> Tensor:
+        """`[results, columns]`. The inputs are used up."""
+        with np.errstate(all="ignore"):  # of a message that the rule cannot keep out
+            for function, a, b, out in self._bound:
+                function(a, b, out=out)
+        return registers.index_select(0, self._results)
 
 
 def _halves(rows: Sequence[Wire], span: range) -> list[tuple[list[Wire], range]]:

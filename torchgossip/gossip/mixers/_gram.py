@@ -4,7 +4,7 @@ The first pass measures every pair of nodes that share a neighbourhood. The rule
 the attack's search then work on small matrices, and the second pass mixes as usual.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,10 +21,11 @@ from torchgossip.gossip.mixers._contexts import Contexts
 from torchgossip.gossip.mixers._neighbourhoods import Batch
 from torchgossip.gossip.mixers._vectors import VectorMixer
 from torchgossip.network import Network
-from torchgossip.rules import GramRule, checked_coefficients
+from torchgossip.rules import Edges, GramRule, checked_coefficients
 from torchgossip.support import memory
 
 Array = np.ndarray  # on matrices this small, NumPy is the quicker
+Correction = Callable[[Array, Array, Array], Array]  # to the pushes, from the shares, the offsets and the centres
 
 _GRAM_ELEMENTS = 2**21
 
@@ -41,33 +42,43 @@ class GramMixer(VectorMixer):
         if isinstance(messages, Explicit):  # whose inner products the first pass has not seen
             return super().weigh(seen, messages)
         edges = seen.edges_with(messages.norms(seen))
+        coefficients = torch.zeros_like(edges.norms)
+        for batch, shares in self._shares(seen, edges, messages):
+            coefficients.numpy()[batch.edges.numpy()] = shares[:, 1:]
+        stats = RoundStats(byzantine_push=mean_push(seen, coefficients, edges))
+        return Coefficients(seen, stats, coefficients, messages)
+
+    def _shares(self, seen: Measurement, edges: Edges, messages: Messages) -> Iterator[tuple[Batch, Array]]:
+        """Each batch with the rule's coefficients, `[batch, m]`."""
         direction, offsets = None, np.zeros(len(seen.x))
         centres = offsets.astype(np.int64)
         if isinstance(messages, Crafted):
             direction, offsets, centres = messages.direction, messages.offsets.numpy(), messages.centres.numpy()
-        coefficients = torch.zeros_like(edges.norms)
         for group in self._neighbourhoods.of(edges):
             for batch in group.split(_GRAM_ELEMENTS // group.size**2):
-                grams = _Grams(seen, batch, self._squared_distances(seen, batch), direction)
-                nodes = batch.nodes.numpy()
-                shares = grams.shares(self.rule, offsets[None, nodes], centres[None, nodes])
-                coefficients.numpy()[batch.edges.numpy()] = shares[0, :, 1:]
-        stats = RoundStats(byzantine_push=mean_push(seen, coefficients, edges))
-        return Coefficients(seen, stats, coefficients, messages)
+                grams, nodes = _Grams(seen, batch, self._squared_distances(seen, batch), direction), batch.nodes.numpy()
+                yield batch, grams.shares(self.rule, offsets[None, nodes], centres[None, nodes])[0]
 
     def _mix_batch(self, seen: Star, vectors: Tensor, batch: Batch) -> tuple[Tensor | None, Tensor]:
+        shares = self._own_shares(seen, vectors, batch)[0, 1:]
+        return star.move(vectors, shares, seen.edges.norms[batch.edges[0]]), (shares != 0).double()
+
+    def _own_shares(self, seen: Star, vectors: Tensor, batch: Batch) -> Tensor:
         norms = seen.edges.norms[batch.edges[0]]
         gram = star.gram(vectors, norms) if seen.gram is None else seen.gram
         context = Contexts(seen, batch).make(lambda _, place: vectors[place]) if self.rule.needs_context else None
-        shares = checked_coefficients(self.rule, gram[None], batch.weights, batch.assumed, context)[0, 1:]
-        return star.move(vectors, shares, norms), (shares != 0).double()
+        return checked_coefficients(self.rule, gram[None], batch.weights, batch.assumed, context)
 
     def probes(self, direction: Direction, rough: bool = False) -> Iterator[tuple[Tensor, Probe]]:
         seen, rule = direction.seen, self.rule.rough() if rough else self.rule
         for group in self._neighbourhoods.of(seen.edges):
             for batch in group.split(_GRAM_ELEMENTS // group.size**2 // 32) if group.byzantine else ():
                 grams = _Grams(seen, batch, self._squared_distances(seen, batch), direction)
-                yield batch.nodes, partial(grams.pushes, rule)
+                yield batch.nodes, partial(grams.pushes, rule, further=self._correction(direction, batch))
+
+    def _correction(self, direction: Direction, batch: Batch) -> Correction | None:
+        """For a rule that does more than take the weighted mean."""
+        return None
 
     def _squared_distances(self, seen: Measurement, batch: Batch) -> Array:
         """`[batch, honest, honest]`."""
@@ -103,7 +114,7 @@ class _Grams:
         weights = torch.cat([batch.weights] * len(offsets))
         return checked_coefficients(rule, gram, weights, batch.assumed, context).numpy().reshape(*offsets.shape, -1)
 
-    def pushes(self, rule: GramRule, tried: Tensor, around: Tensor) -> Tensor:
+    def pushes(self, rule: GramRule, tried: Tensor, around: Tensor, further: Correction | None = None) -> Tensor:
         """`[candidates, batch]`, how far the rule's result lies from the node along the direction."""
         honest, most = self._batch.honest, max(1, _GRAM_ELEMENTS // self._batch.senders.numel() // self._batch.size)
         offsets, centres = tried.numpy(), around.numpy()
@@ -111,7 +122,8 @@ class _Grams:
         shares = np.concatenate([self.shares(rule, offsets[part], centres[part], trial=True) for part in parts])
         along = offsets + self._to_centres(centres)[1] if centres.any() else offsets
         with_honest = np.einsum("cbm,bm->cb", shares[..., :honest], self._along)
-        return torch.from_numpy(with_honest + np.einsum("cbm,cb->cb", shares[..., honest:], along))
+        pushes = with_honest + np.einsum("cbm,cb->cb", shares[..., honest:], along)
+        return torch.from_numpy(pushes if further is None else pushes + further(shares, offsets, centres))
 
     def _gram(self, offsets: Array, centres: Array) -> Array:
         honest, size = self._batch.honest, self._batch.size

@@ -8,19 +8,14 @@ import torch
 from torch import Tensor
 
 from torchgossip.gossip.directions import Direction
-from torchgossip.gossip.kernels import column_blocks
 from torchgossip.gossip.measuring import Measurement
 from torchgossip.gossip.messages import Crafted, Explicit, Messages
 from torchgossip.gossip.mixers._base import Aggregates, Probe, RoundStats, Weighing
-from torchgossip.gossip.mixers._circuits import Circuit, Wire
+from torchgossip.gossip.mixers._circuits import Circuit, Program, Wire
 from torchgossip.gossip.mixers._neighbourhoods import Batch, is_complete
 from torchgossip.gossip.mixers._vectors import VectorMixer
 from torchgossip.network import Network
 from torchgossip.rules import MiddleMean
-
-_LEAST_COLUMNS = 4096  # below it, Python's time per operation outweighs the saving
-_MOST_NODES = 256
-_BLOCK_BYTES = 2**15
 
 
 class MiddleMixer(VectorMixer):
@@ -33,14 +28,14 @@ class MiddleMixer(VectorMixer):
 
     def __init__(self, rule: MiddleMean, network: Network) -> None:
         super().__init__(rule, network)
-        self._program: _Program | None = None
+        self._program: _Middles | None = None
 
     def weigh(self, seen: Measurement, messages: Messages) -> Weighing:
         edges = seen.edges_with(messages.norms(seen))
         if isinstance(messages, Explicit) or not is_complete(edges) or not _suits(seen):
             return super().weigh(seen, messages)
         if self._program is None:
-            self._program = _Program(self.rule, self._neighbourhoods.of(edges), len(seen.x))
+            self._program = _Middles(self.rule, self._neighbourhoods.of(edges), len(seen.x))
         return Aggregates(seen, RoundStats(), self._program.run(seen, messages))
 
     def probes(self, direction: Direction, rough: bool = False) -> Iterator[tuple[Tensor, Probe]]:
@@ -60,11 +55,10 @@ class MiddleMixer(VectorMixer):
 def _suits(seen: Measurement) -> bool:
     """Sums of `x − x[0]` lose the digits of nodes that are close to each other and far from some other."""
     squared = seen.geometry.squared
-    is_wide = seen.x.is_cpu and seen.x.shape[1] >= _LEAST_COLUMNS and len(seen.x) <= _MOST_NODES
-    return is_wide and float(squared.max()) <= 1e4 * float(squared.min())
+    return Program.suits(seen.x) and float(squared.max()) <= 1e4 * float(squared.min())
 
 
-class _Program:
+class _Middles:
     """Its inputs are the n rows, and then each node's message."""
 
     def __init__(self, rule: MiddleMean, batches: list[Batch], nodes: int) -> None:
@@ -74,24 +68,16 @@ class _Program:
             for rows in batch.rows.tolist():
                 node, counts[rows[0]] = rows[0], batch.size - 2 * cut
                 sums[node] = _middle_sum(circuit, sorted(rows), range(nodes), nodes + node, batch.byzantine, cut)
-        self._steps, self._results, self._registers = circuit.program(sums)
-        self._counts = torch.tensor(counts)[:, None]
+        self._program, self._counts = Program(circuit, sums), torch.tensor(counts)[:, None]
 
     def run(self, seen: Measurement, messages: Messages) -> Tensor:
         x, n, result = seen.x, len(seen.x), torch.empty_like(seen.x)
-        blocks = list(column_blocks(x.shape[1], _BLOCK_BYTES // x.itemsize))
-        registers = x.new_zeros(self._registers, blocks[0].stop)
-        rows: list[Any] = list(registers.numpy())
-        steps = [(function, rows[a], rows[b], rows[out]) for function, a, b, out in self._steps]
-        nodes, results, counts = torch.arange(n), torch.tensor(self._results), self._counts.to(x.dtype)
-        for columns in blocks:
-            block, origin = registers[:, : columns.stop - columns.start], x[0, columns]
+        nodes, counts = torch.arange(n), self._counts.to(x.dtype)
+        for columns, block in self._program.blocks(x):
+            origin = x[0, columns]
             torch.sub(x[:, columns], origin, out=block[:n])
             torch.sub(messages.vectors(seen, nodes, nodes, columns), origin, out=block[n : 2 * n])
-            with np.errstate(all="ignore"):  # of a message that the rule cannot keep out
-                for function, a, b, out in steps:
-                    function(a, b, out=out)
-            torch.addcdiv(origin, block.index_select(0, results), counts, out=result[:, columns])
+            torch.addcdiv(origin, self._program.run(block), counts, out=result[:, columns])
         return result
 
 
@@ -100,9 +86,7 @@ def _middle_sum(circuit: Circuit, rows: list[Wire], span: range, z: Wire, copies
     first, second = circuit.sorted_halves(rows, span)
     size = len(rows) + copies
     if size - 2 * cut <= 2 or copies > cut or 2 * cut > len(rows):
-        ranks = [[circuit.kth(first, second, k - shift) for shift in (copies, 0)] for k in range(cut, size - cut)]
-        kept = [high if low == high else circuit.clamp(z, low, high) for low, high in ranks]
-        return circuit.fold(np.add, [z if wire is None else wire for wire in kept])
+        return circuit.fold(np.add, [circuit.kth_with(first, second, k, z, copies) for k in range(cut, size - cut)])
 
     # Most are kept. So start from the sum of all, and let each copy of z stand in for one from each end.
     def ends(count: int) -> list[Wire]:

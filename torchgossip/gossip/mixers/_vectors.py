@@ -14,7 +14,7 @@ from torchgossip.gossip.mixers._base import Aggregates, Mixer, Probe, RoundStats
 from torchgossip.gossip.mixers._contexts import Contexts
 from torchgossip.gossip.mixers._neighbourhoods import Batch, Neighbourhoods
 from torchgossip.network import Network
-from torchgossip.rules import VectorRule, checked_aggregate, is_coordinatewise
+from torchgossip.rules import VectorRule, checked_aggregate, is_coordinatewise, runs_on_inner_products
 
 
 class VectorMixer(Mixer):
@@ -22,7 +22,7 @@ class VectorMixer(Mixer):
 
     def __init__(self, rule: VectorRule, network: Network) -> None:
         super().__init__(rule, network)
-        self._neighbourhoods = Neighbourhoods(rule)
+        self._neighbourhoods, self.limits_coordinates = Neighbourhoods(rule), not runs_on_inner_products(rule)
 
     def weigh(self, seen: Measurement, messages: Messages) -> Weighing:
         result = seen.x.clone()

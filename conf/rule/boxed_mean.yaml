@@ -1,0 +1,2 @@
+_target_: torchgossip.rules.BoxedMean
+assumed_byzantine: null  # the true counts

@@ -1,0 +1,134 @@
+"""For a rule that takes its shares from inner products, and applies them to vectors that are clamped to a box."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgossip.gossip.directions import Direction
+from torchgossip.gossip.kernels import block_elements, column_blocks, star
+from torchgossip.gossip.measuring import Measurement, Star
+from torchgossip.gossip.messages import Explicit, Messages
+from torchgossip.gossip.mixers._base import Aggregates, RoundStats, Weighing
+from torchgossip.gossip.mixers._circuits import Circuit, Program
+from torchgossip.gossip.mixers._gram import Array, Correction, GramMixer
+from torchgossip.gossip.mixers._neighbourhoods import Batch, is_complete
+from torchgossip.network import Network
+from torchgossip.rules import BoxedMean, mean_in_box
+
+_SAMPLED_COLUMNS = 96
+
+_Shares = list[tuple[Batch, Tensor]]
+
+
+class BoxMixer(GramMixer):
+    def __init__(self, rule: BoxedMean, network: Network) -> None:
+        super().__init__(rule, network)
+        self._boxes: Program | None = None
+
+    def weigh(self, seen: Measurement, messages: Messages) -> Weighing:
+        if isinstance(messages, Explicit):
+            return super().weigh(seen, messages)
+        edges = seen.edges_with(messages.norms(seen))
+        shares = [(batch, torch.from_numpy(own).to(seen.x)) for batch, own in self._shares(seen, edges, messages)]
+        moves_all = sum(len(batch.nodes) for batch, _ in shares) == len(seen.x)
+        fill = self._through_circuit if moves_all and is_complete(edges) and Program.suits(seen.x) else _by_batches
+        return Aggregates(seen, RoundStats(), fill(seen, messages, shares))
+
+    def _through_circuit(self, seen: Measurement, messages: Messages, shares: _Shares) -> Tensor:
+        """Neighbourhoods share the work of finding their boxes, and a node's attackers all send one vector."""
+        x, n, result = seen.x, len(seen.x), torch.empty_like(seen.x)
+        self._boxes = self._boxes or _boxes_of([batch for batch, _ in shares], n)
+        nodes, attackers = torch.arange(n), x.new_zeros(n, 1)
+        for batch, own in shares:
+            attackers[batch.nodes] = own[:, batch.honest :].sum(1, keepdim=True)
+        means = [_HonestMeans(batch, own, x) for batch, own in shares]
+        for columns, block in self._boxes.blocks(x):
+            sent = messages.vectors(seen, nodes, nodes, columns)
+            block[:n], block[n : 2 * n] = x[:, columns], sent
+            low, high = self._boxes.run(block).chunk(2)
+            sent.clamp_(low, high).mul_(attackers)
+            for honest in means:
+                honest.add(x[:, columns], low, high, sent)
+            torch.clamp(sent, low, high, out=result[:, columns])
+        return result
+
+    def _mix_batch(self, seen: Star, vectors: Tensor, batch: Batch) -> tuple[Tensor | None, Tensor]:
+        shares = self._own_shares(seen, vectors, batch)
+        for block in star.blocks(vectors):
+            block[1] = mean_in_box(block[None].to(star.working(block.dtype)), shares, batch.assumed)[0]
+        return vectors[1], shares[0, 1:] / shares.max()
+
+    def _correction(self, direction: Direction, batch: Batch) -> Correction:
+        return _Clamping(direction, batch).correction
+
+
+def _by_batches(seen: Measurement, messages: Messages, shares: _Shares) -> Tensor:
+    result = seen.x.clone()
+    for batch, own in shares:
+        for columns in column_blocks(result.shape[1], max(64, 2 * block_elements(result) // own.numel())):
+            result[batch.nodes, columns] = mean_in_box(batch.vectors(seen, messages, columns), own, batch.assumed)
+    return result
+
+
+def _boxes_of(batches: list[Batch], nodes: int) -> Program:
+    """From the n rows and each node's message, to the n lower bounds and then the n upper ones."""
+    circuit, bounds = Circuit(2 * nodes), [0] * (2 * nodes)
+    for batch in batches:
+        for rows in batch.rows.tolist():
+            halves = circuit.sorted_halves(sorted(rows), range(nodes))
+            for side, k in enumerate((batch.assumed, batch.size - 1 - batch.assumed)):
+                bounds[side * nodes + rows[0]] = circuit.kth_with(*halves, k, nodes + rows[0], batch.byzantine)
+    return Program(circuit, bounds)
+
+
+class _HonestMeans:
+    """Adds each node's share of its honest vectors, clamped to its box."""
+
+    def __init__(self, batch: Batch, shares: Tensor, x: Tensor) -> None:
+        self._nodes, self._rows, self._shares = batch.nodes.tolist(), list(batch.rows), shares[:, : batch.honest]
+        self._takes_all = 2 * len(x) <= 3 * batch.honest  # then a few rows too many cost less than gathering
+        if self._takes_all:
+            self._shares = x.new_zeros(len(shares), len(x)).scatter_(1, batch.rows, self._shares)
+
+    def add(self, block: Tensor, low: Tensor, high: Tensor, out: Tensor) -> None:
+        block = block.contiguous()
+        clamped = block.new_empty(self._shares.shape[1], block.shape[1])
+        for node, rows, shares in zip(self._nodes, self._rows, self._shares, strict=True):
+            vectors = block if self._takes_all else torch.index_select(block, 0, rows, out=clamped)
+            out[node].addmv_(torch.clamp(vectors, low[node], high[node], out=clamped).T, shares)
+
+
+class _Clamping:
+    """What the box adds to the push of any message along a direction, as told by a sample of the columns."""
+
+    def __init__(self, direction: Direction, batch: Batch) -> None:
+        self._direction, self._batch = direction, batch
+        x, units, self._weights = (part.numpy() for part in direction.sample(_SAMPLED_COLUMNS))
+        self._honest, self._units = x[batch.rows.numpy()], units[batch.nodes.numpy()]
+        self._honest = self._honest - self._honest[:, :1]
+        ends = np.full((len(self._units), batch.byzantine, x.shape[1]), np.inf, x.dtype)
+        self._sorted = np.concatenate([-ends, np.sort(self._honest, 1), ends], 1)
+
+    def correction(self, shares: Array, offsets: Array, centres: Array) -> Array:
+        batch, honest = self._batch, self._batch.honest
+        sent = offsets[..., None] * self._units
+        if centres.any():
+            sent += self._centres[centres, np.arange(centres.shape[1])]
+        low, high = (
+            np.clip(sent, self._sorted[:, k], self._sorted[:, k + batch.byzantine])
+            for k in (batch.assumed, batch.size - 1 - batch.assumed)
+        )
+        bounds = [torch.from_numpy(end.astype(self._honest.dtype)[:, :, None]) for end in (low, high)]
+        own = shares[:, :, None, :honest].astype(self._honest.dtype)
+        moved = (own @ torch.clamp(torch.from_numpy(self._honest), *bounds).numpy() - own @ self._honest)[:, :, 0]
+        moved = moved + shares[..., honest:].sum(2, keepdims=True) * (np.clip(sent, low, high) - sent)
+        return np.einsum("cbk,bk->cb", moved, self._units * self._weights)
+
+    @cached_property
+    def _centres(self) -> Array:
+        """`[centres, batch, columns]`, the way from the node to each."""
+        edges = self._direction.seen.edges.index[self._batch.edges[:, : self._batch.honest - 1]]
+        weights = self._direction.centre_weights.numpy()[:, edges.numpy()]
+        return (weights.swapaxes(0, 1) @ self._honest[:, 1:]).swapaxes(0, 1)

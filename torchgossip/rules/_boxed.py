@@ -1,0 +1,78 @@
+"""A rule that limits each message both by its length and in each coordinate."""
+
+from collections.abc import Callable
+from typing import TypeGuard
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgossip.rules import _distances
+from torchgossip.rules._context import Context
+from torchgossip.rules._vectors import GramRule, shares_of
+from torchgossip.support import declarations
+
+_ITERATIONS = 3
+
+
+class BoxedMean(GramRule):
+    """`Σ_j s_j·clamp(v_j, box)`: a mean in which no vector counts for more than a typical one, in any direction.
+
+    The box runs, in each coordinate, from the `(b+1)`-th smallest value to the `(b+1)`-th largest, so it lies
+    within the honest values. The share `s_j` is inverse to the distance of `v_j` from the mean that the shares give.
+    As in `SupportedMedian`, a group of more than `b` vectors is not discounted. Unlike there, no distance counts as
+    less than the median one, so a message gains nothing by lying at the centre in all but a few coordinates.
+    """
+
+    inner_products_suffice = False
+    boxes = True
+
+    def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
+        inner = gram.numpy()
+        lengths, farthest = _distances.lengths(inner), _distances.supported_reach(inner, byzantine)
+
+        def pull(squared: np.ndarray) -> np.ndarray:
+            squared = np.minimum(squared, farthest)
+            typical = np.maximum(_distances.lower_median(squared), 1e-30)
+            return _distances.normalised(1 / np.sqrt(np.maximum(squared, typical)))
+
+        shares = pull(lengths)
+        for _ in range(_ITERATIONS):
+            shares = pull(_distances.to_mean(inner, lengths, shares))
+        return torch.from_numpy(shares)
+
+    def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int, context: Context | None = None) -> Tensor:
+        return mean_in_box(
+            vectors, shares_of(self, vectors.double() - vectors[:, :1], weights, byzantine, context), byzantine
+        )
+
+    def min_vectors(self, byzantine: int) -> int:
+        return 2 * byzantine + 1
+
+    def _robust_size(self, byzantine: Tensor) -> Tensor:
+        return 2 * byzantine + 1
+
+
+def is_boxed(rule: object) -> TypeGuard[BoxedMean]:
+    """Whether `mean_in_box` with its `coefficients` tells the rule's result."""
+    return isinstance(rule, BoxedMean) and declarations.holds(rule, "boxes", "aggregate")
+
+
+def mean_in_box(vectors: Tensor, shares: Tensor, byzantine: int) -> Tensor:
+    """`[batch, d]`, from `[batch, m, d]` and `[batch, m]`. Each column depends on that column alone."""
+    slabs = vectors.unbind(1)
+    low, high = (
+        _kth(slabs, byzantine, *order) for order in ((torch.minimum, torch.maximum), (torch.maximum, torch.minimum))
+    )
+    mean = shares.to(vectors)[:, None] @ vectors.clamp(low[:, None], high[:, None])
+    return mean[:, 0].clamp_(low, high)  # which only undoes rounding, so that equal values stay equal
+
+
+def _kth(slabs: tuple[Tensor, ...], k: int, first: Callable[..., Tensor], second: Callable[..., Tensor]) -> Tensor:
+    """Each element's `(k+1)`-th from one end. Every slab sinks into the `k + 1` best so far."""
+    best: list[Tensor] = []
+    for slab in slabs:
+        for place, held in enumerate(best):
+            best[place], slab = first(held, slab), second(held, slab) if place < k else slab
+        best += [slab] * (len(best) <= k)
+    return best[k]
