@@ -22,6 +22,7 @@ gossip:
   step_size: auto  # or theorem, or a number
   link_loss: 0.0
   kernel: auto  # or dense, sparse
+  bits: null  # exact messages; or 8, 4, 2
 
 log_every: 1
 checkpoint_every: 1000  # 0: at the end only

@@ -24,6 +24,8 @@ gossip:
   step_size: auto  # or theorem, or a number
   link_loss: 0.0
   kernel: auto  # or dense, sparse
+  bits: null  # exact messages; or 8, 4, 2
+  by_size: null  # true: a node with more samples than its neighbours moves less towards them
 executor: auto  # or vmap, loop
 precision: float32  # or bf16, for the local steps
 compile: false  # the local steps, through torch.compile

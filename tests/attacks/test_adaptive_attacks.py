@@ -7,7 +7,16 @@ import pytest
 import torch
 import torch.nn.functional as F
 from folders import SMALL, events, summary
-from samples import ADAPTIVE_ATTACKS, RULES, Problem, assert_close, classification, make_attack, make_rule
+from samples import (
+    ADAPTIVE_ATTACKS,
+    AIMED_ATTACKS,
+    RULES,
+    Problem,
+    assert_close,
+    classification,
+    make_attack,
+    make_rule,
+)
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils.data import TensorDataset
 
@@ -113,6 +122,35 @@ def test_directions_in_training(name, executor):
     assert not batches[0].equal(batches[1])
 
 
+def test_a_quiet_ascent_raises_the_loss_but_not_on_the_nodes_own_batch():
+    class Checked(tg.attacks.QuietAscent):
+        def direction(self, view):
+            aim, found = F.normalize(gradient_at(view.mean, *view.training.batch()), dim=0), super().direction(view)
+            for node, rows in enumerate(trainer.batch_indices(0)):
+                own = F.normalize(gradient_at(view.mean, *tg.partitions.iid(DATA, 6)[node][rows.tolist()]), dim=0)
+                assert_close(found[node], aim - (max(0, aim @ own) + 0.3) * own)
+                assert found[node] @ own < 0 < found[node] @ aim
+            checked.append(view.round)
+            return found
+
+    gradient_at, checked, trainer = torch.enable_grad()(gradient), [], make(Checked())
+    trainer.fit(1)
+    assert checked == [0]
+
+
+def test_the_sharp_backdoor_finds_the_triggers_weights_and_only_a_box_stops_it():
+    shape, success = (1, 12, 12), {}
+    labels = torch.arange(1200) % 4
+    data = TensorDataset(torch.randn(1200, *shape) + 0.5 * torch.randn(4, *shape)[labels], labels)
+    for rule in (tg.rules.SupportedMedian(), tg.rules.BoxedMean()):
+        trainer = make(tg.attacks.SharpBackdoor(shape="any"), rule, data, tg.models.linear(shape, 4))
+        trainer.fit(40)
+        success[type(rule).__name__] = trainer.backdoor_success(data).mean()
+    chosen = trainer.gossip.state_dict()["attack"]["coordinates"][: 4 * 144].view(4, 12, 12)
+    assert chosen[:, -3:, -3:].sum() == chosen.sum() >= 5
+    assert success["SupportedMedian"] > 2 * success["BoxedMean"] and success["SupportedMedian"] > 0.5
+
+
 @pytest.mark.parametrize("name", ["LabelFlip", "Backdoor"])
 def test_poisoning_goes_no_farther_than_its_step(name):
     searched, one_step = make(make_attack(name, around="self")), make(make_attack(name, scale=1.0, around="self"))
@@ -129,7 +167,7 @@ def test_under_adam_a_poisoned_step_is_as_long_as_a_nodes():
     assert trainer.step().byzantine_push == pytest.approx(float((silent.parameters - start).norm(dim=1).mean()) / 6)
 
 
-@pytest.mark.parametrize("name", ADAPTIVE_ATTACKS)
+@pytest.mark.parametrize("name", ADAPTIVE_ATTACKS + AIMED_ATTACKS)
 @pytest.mark.parametrize("executor", ["vmap", "loop"])
 def test_a_resume_is_exact(name, executor):
     def new():

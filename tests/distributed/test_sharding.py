@@ -15,7 +15,16 @@ import torch
 import torch.distributed as dist
 from folders import SMALL, checkpoints, logged_rounds, summary
 from processes import LOOPBACK, PATIENCE, free_port, ranks, succeed
-from samples import ADAPTIVE_ATTACKS, ATTACKS, RULES, assert_close, classification, make_attack, make_rule
+from samples import (
+    ADAPTIVE_ATTACKS,
+    AIMED_ATTACKS,
+    ATTACKS,
+    RULES,
+    assert_close,
+    classification,
+    make_attack,
+    make_rule,
+)
 
 import torchgossip as tg
 from torchgossip.cli import main
@@ -24,6 +33,7 @@ from torchgossip.distributed.ranks import Ranks
 CASES = [(rule, "ALIE") for rule in RULES if rule != "Plain"] + [("GCR", attack) for attack in ATTACKS[1:]]
 CASES += [("Plain", "Mimic"), ("IOS", "Dissensus"), ("Median", "Greedy"), ("Trimming", "Spectral"), ("own", "own")]
 CASES += list(zip(("GCR", "Trimming", "GeometricMedian", "Median", "SupportedMedian"), ADAPTIVE_ATTACKS, strict=True))
+CASES += [("BoxedMean", attack) for attack in AIMED_ATTACKS]
 
 
 def train_cases(group=None):
@@ -31,12 +41,21 @@ def train_cases(group=None):
     results = {}
     for rule, attack in CASES:
         torch.manual_seed(0 if group is None else dist.get_rank())  # every rank must start from rank 0's model
-        parts = (plugins.Nearest(), plugins.Reversed()) if rule == "own" else (make_rule(rule), make_attack(attack))
-        model, optimizer = tg.models.mlp((5,), 3, 5).double(), partial(torch.optim.SGD, lr=0.1, momentum=0.9)
-        trainer = tg.Trainer(
-            model, tg.partitions.iid(data, 7), tg.Gossip(network, *parts, step_size=0.1), optimizer, process_group=group
+        aimed = attack in AIMED_ATTACKS  # these also get shapes, sizes, and two bits in blocks that straddle the ranks
+        own = rule == "own"
+        parts = (
+            (plugins.Nearest(), plugins.Reversed())
+            if own
+            else (make_rule(rule), make_attack(attack, **{"shape": "any"} if aimed else {}))
         )
-        trainer.fit(18 if rule != "own" else 1)
+        model = tg.models.mlp((5,), 3, 70 if aimed else 5).double()
+        gossip = tg.Gossip(network, *parts, step_size=0.1, bits=2 if aimed else None, by_size=aimed)
+        optimizer = partial(torch.optim.SGD, lr=0.1, momentum=0.9)
+        trainer = tg.Trainer(model, tg.partitions.iid(data, 7), gossip, optimizer, process_group=group)
+        # The search starts afresh in rounds 0, 1, 2 and 4, and from its last answer in rounds 3 and 5.
+        trainer.fit(1 if own else 4)
+        if aimed:
+            trainer.load_state_dict(trainer.state_dict())
         records = [trainer.step()]
         logs = group is None or dist.get_rank() == 0
         trainer.fit(1, [lambda _, record, records=records: records.append(record)] if logs else [])

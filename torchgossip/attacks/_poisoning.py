@@ -15,7 +15,7 @@ from torchgossip.support import checks
 _TRIGGER_SIZE = 3
 _TRIGGER_WORD = "cf"  # rare, and a token of its own in common vocabularies
 _SURVEYED_BATCHES = 4
-_KEPT_SHARE = 0.9
+_KEPT_SHARE = 0.75
 
 
 class LabelFlip(Attack):
@@ -94,7 +94,7 @@ class SharpBackdoor(Backdoor):
     """`a` is what the trigger adds to the way towards the target, in the few coordinates where that is largest.
 
     That way is down the loss with the target as every label, so `a` is its gradient without the trigger less that
-    with it. The coordinates are chosen in the first round: those that hold most of the square of `a`, each in units
+    with it. The coordinates are chosen in the first round: those that hold 3/4 of the square of `a`, each in units
     of its ordinary gradient. The attack pushes as far as the rule lets it, up to twice the honest nodes' spread.
     """
 

@@ -44,7 +44,14 @@ def plain(command: str, composed: DictConfig, context: HydraConf) -> Config:
             )
         config[group] = _without_leftovers(group, config[group], raw[group], option, named)
     _check(command, config)
+    if context.runtime.choices.get("rule") == "advised" and not any(key.startswith("rule._") for key in named):
+        config[configs.UNCHOSEN] = _advised_keys(named)
     return {key: config[key] for key in sorted(config, key=lambda key: isinstance(config[key], dict))}
+
+
+def _advised_keys(named: set[str]) -> list[str]:
+    """The advice changes between releases, so a stored run keeps its own rule, but for the settings that are typed."""
+    return ["rule._target_"] if any(key.startswith("rule.") for key in named) else ["rule"]
 
 
 def _without_leftovers(group: str, settings: Config, raw: Any, option: Config, named: set[str]) -> Config:

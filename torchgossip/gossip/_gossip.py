@@ -1,6 +1,7 @@
 """The round, from X to X."""
 
 import copy
+import math
 from typing import Any
 
 import torch
@@ -8,9 +9,11 @@ from torch import Tensor
 
 from torchgossip.attacks import Attack
 from torchgossip.distributed.ranks import Ranks
-from torchgossip.gossip import _placement
+from torchgossip.gossip import _placement, sizes
+from torchgossip.gossip._copies import Copies
 from torchgossip.gossip._links import Links
 from torchgossip.gossip.adversary import Adversary, Notes
+from torchgossip.gossip.compression import Codec
 from torchgossip.gossip.host import Host
 from torchgossip.gossip.kernels import make_kernel
 from torchgossip.gossip.measuring import Measurement, measure
@@ -33,9 +36,13 @@ class Gossip:
         seed: behind lost links and random attacks.
         link_loss: the probability that an honest edge is down, in both directions, in a round.
         kernel: `"dense"`, `"sparse"` or `"auto"`. They differ in speed and memory only.
+        bits: 8, 4 or 2 for each number of a message. The rule then sees public copies of the vectors, which those
+            messages keep up to date, and a node adds to its vector the move that the rule gives its copy.
+        by_size: in training, a node with more samples than its neighbours makes only a part of that move.
 
     Attributes:
         round: how many rounds have run.
+        bytes_per_link: what they have sent one way on an honest link, on average.
         network: between rounds, it may be replaced by any network on the same nodes.
     """
 
@@ -49,6 +56,8 @@ class Gossip:
         *,
         link_loss: float = 0.0,
         kernel: str = "auto",
+        bits: int | None = None,
+        by_size: bool = False,
     ) -> None:
         if not isinstance(attack, Attack | None):
             raise TypeError(f"attack must be None or an instance of tg.attacks.Attack, like ALIE(), not {attack!r}.")
@@ -56,6 +65,8 @@ class Gossip:
         self.seed = checks.count("seed", seed)
         self.link_loss = checks.number("link_loss", link_loss, 0, 1)
         self._kernel_name = checks.choice("kernel", kernel, ("auto", "dense", "sparse"))
+        self._copies = None if bits is None else Copies(Codec(bits))
+        self.bytes_per_link, self._by_size = 0.0, checks.flag("by_size", by_size)
         self._connect(network, rule, step_size)
 
         memory.warm_allocator()
@@ -104,9 +115,38 @@ class Gossip:
         else:
             with torch.no_grad(), ambient.exact(x.device):
                 seeds.seed_globals(seeds.derive(self.seed, "plug-ins", self.round), x.device)
-                stats = self._round(x, out, host, messages)
+                self._count_bytes(x, host)
+                is_direct = self._copies is None and not self._by_size
+                stats = (self._round if is_direct else self._round_aside)(x, out, host, messages)
         self.round += 1
         return stats
+
+    def _round_aside(self, x: Tensor, out: Tensor, host: Host, messages: Messages | None) -> RoundStats:
+        """`_round` on what the neighbours see. Each node then makes that move, at its own pace."""
+        seen = x if self._copies is None else self._copies.follow(x, host)
+        stats = self._round(seen, moves := memory.empty_like(x), host, messages)
+        moves.sub_(seen)
+        if self._by_size:
+            if host.sizes is None:
+                raise ValueError("by_size counts the nodes' samples, which averaging lacks. Use it in training.")
+            if self._paces is None:
+                self._paces = sizes.paces(self.network, host.sizes, self._assumed)
+            moves.mul_(self._paces[:, None].to(x))
+        torch.add(x, moves, out=out)
+        return stats
+
+    def _count_bytes(self, x: Tensor, host: Host) -> None:
+        """A link that is down carries nothing, and when it is back, the neighbour needs the copy whole."""
+        whole = coded = host.width * (host.itemsize or x.itemsize)
+        if self._copies is not None and self._copies.are_of(x, host):
+            coded = self._copies.codec.size(host.width)
+        if math.isnan(self.bytes_per_link):  # the state is of a release that did not count
+            self.bytes_per_link = self.round * whole * (1 - self.link_loss)
+        if self.link_loss == 0:
+            self.bytes_per_link += coded
+        else:
+            now, before = (self._links.up(self.link_loss, self.seed, self.round - k) for k in (0, 1))
+            self.bytes_per_link += (coded * int((now & before).sum()) + whole * int((now & ~before).sum())) / len(now)
 
     def _attack(self, seen: Measurement, adversary: Adversary | None) -> Messages:
         return adversary.attack(seen) if adversary else Messages()
@@ -169,12 +209,14 @@ class Gossip:
             mixer = make_mixer(rule, network)
             self._kernel, self._links = make_kernel(self._kernel_name, network, mixer.pairs), Links(network)
         self._network, self._rule, self._assumed, self._mixer = network, rule, assumed, mixer
+        self._paces: Tensor | None = None
         self._given_step, self._resolved_step, self.step_size = step_size, resolved, resolved
 
     def state_dict(self) -> dict[str, Any]:
         attackers = self._attackers
         state = {"rule": self._rule_state, "memory": self._rule_memory}
-        state |= {"attack": attackers.state, "search": attackers.search}
+        state |= {"attack": attackers.state, "search": attackers.search, "bytes": self.bytes_per_link}
+        state |= {} if self._copies is None else {"copies": self._copies.whole()}
         on_cpu = self._on_cpu if self._device is None else _placement.kept_on_cpu(self._with_x(), self._device)
         return copy.deepcopy({"round": self.round, "target": attackers.target, "on_cpu": on_cpu, **state})
 
@@ -183,6 +225,8 @@ class Gossip:
         self.round, self._rule_state, self._rule_memory = state["round"], state["rule"], state.get("memory", {})
         self._attackers = Notes(state["attack"], state.get("search", {}), state["target"])
         self._device, self._on_cpu = None, state.get("on_cpu", [])
+        self.bytes_per_link = state.get("bytes", math.nan)
+        self._copies = self._copies and Copies(self._copies.codec, state.get("copies"))
 
     def _with_x(self) -> list[dict[str, Any]]:
         """The notes of the plug-ins that see the parameters. The other rules work on the CPU."""

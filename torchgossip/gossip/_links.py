@@ -20,13 +20,16 @@ class Links:
             "index": index,
         }
 
+    def up(self, link_loss: float, seed: int, round: int) -> Tensor:
+        """A mask of `network.edges`."""
+        return torch.rand(self._network.num_edges, generator=seeds.generator(seed, "links", round)) >= link_loss
+
     def live(self, norms: Tensor, link_loss: float, seed: int, round: int) -> dict[str, Tensor]:
         """From the norms of `network.edges`. Byzantine edges never fail, and start at norm 0."""
         network = self._network
         fields = self._all | {"norms": torch.cat([norms, norms, norms.new_zeros(network.num_byzantine_edges)])}
         if link_loss == 0:
             return fields
-        draws = torch.rand(network.num_edges, generator=seeds.generator(seed, "links", round))
         live = torch.ones(len(network.receivers), dtype=torch.bool)
-        live[: 2 * network.num_edges] = (draws >= link_loss).repeat(2)
+        live[: 2 * network.num_edges] = self.up(link_loss, seed, round).repeat(2)
         return {name: values[live] for name, values in fields.items()}

@@ -14,6 +14,7 @@ from torchgossip.gossip.host import Host
 from torchgossip.gossip.kernels import star
 from torchgossip.gossip.measuring import Star
 from torchgossip.gossip.mixers import GramMixer, Verdict, make_mixer
+from torchgossip.gossip.sizes import pace
 from torchgossip.network import Network
 from torchgossip.rules import Edges, Rule, VectorRule
 from torchgossip.support import checks
@@ -27,10 +28,19 @@ class NodeGossip:
     Attributes:
         assumed: the node's `b`.
         robust_size: the fewest vectors, its own included, among which the rule withstands that many.
+        pace: the share of the rule's move that the node should make, given every row's size.
         state, memory: the rule's notes on one averaging problem, and on the whole run.
     """
 
-    def __init__(self, network: Network, row: int, rule: Rule | VectorRule, step_size: float | str, seed: int) -> None:
+    def __init__(
+        self,
+        network: Network,
+        row: int,
+        rule: Rule | VectorRule,
+        step_size: float | str,
+        seed: int,
+        sizes: Sequence[int] | None = None,
+    ) -> None:
         require_local(rule)
         _warn_of_no_count(rule)
         self._network, self._row, self._seed = network, row, checks.count("seed", seed)
@@ -41,6 +51,9 @@ class NodeGossip:
         self._index = (network.receivers == row).nonzero().flatten()
         self._weights = network.edge_weights.repeat(2)[self._index]
         self.step_size = resolve_step_size(step_size, network, self._assumed)
+        self.pace = 1.0
+        if sizes is not None:
+            self.pace = pace(sizes[row], [sizes[j] for j in network.senders[self._index].tolist()], self.assumed)
         self.state: dict[str, Any] = {}
         self.memory: dict[str, Any] = {}
 

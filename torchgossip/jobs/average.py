@@ -10,7 +10,7 @@ from torchgossip.averaging import Spread
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip import RoundStats
 from torchgossip.jobs import plugins, process, runner
-from torchgossip.jobs.job import SimulatedJob, fingerprint, name_of
+from torchgossip.jobs.job import SimulatedJob, fingerprint, name_of, traffic
 from torchgossip.jobs.watching import Watcher
 from torchgossip.runs.configs import Config
 from torchgossip.runs.metric_log import Row
@@ -37,7 +37,7 @@ class AverageJob(SimulatedJob):
         with seeds.seeded(config["seed"]):
             self._x = torch.as_tensor(plugins.make("vectors", config["vectors"], **known)).to(ranks.device, dtype)
         self._start = Spread.of_inputs(self._x, self.gossip)
-        self._source = name_of(config["vectors"])
+        self._source, self._bits = name_of(config["vectors"]), config["gossip"]["bits"]
         if "path" in config["vectors"]:
             self.fingerprints["file of vectors"] = fingerprint(self._x)
 
@@ -66,4 +66,8 @@ class AverageJob(SimulatedJob):
 
     def facts(self) -> dict[str, str]:
         dtype = str(self._x.dtype).removeprefix("torch.")
-        return super().facts() | {"Vectors": f"{self._source}: dimension {self._x.shape[1]:,}, {dtype}"}
+        return (
+            super().facts()
+            | {"Vectors": f"{self._source}: dimension {self._x.shape[1]:,}, {dtype}"}
+            | traffic(self._bits, self._x[0])
+        )

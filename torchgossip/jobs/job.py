@@ -9,6 +9,8 @@ import networkx as nx
 from torch import Tensor
 
 from torchgossip import Gossip, Network
+from torchgossip.files import edition
+from torchgossip.gossip.compression import Codec, message_size
 from torchgossip.jobs import plugins
 from torchgossip.rules import GCR, Rule
 from torchgossip.runs import configs
@@ -81,10 +83,15 @@ class SimulatedJob(Job):
             seed,
             link_loss=settings["link_loss"],
             kernel=settings["kernel"],
+            bits=settings.get("bits"),
+            by_size=settings.get("by_size") or False,
         )
         self.fingerprints = {"graph": fingerprint(self.network.edges)}
         self._topology = name_of(config["topology"])
         self._rule = configs.name(config["rule"] | {"_target_": type(self.gossip.rule).__name__})
+
+    def summary(self) -> dict[str, Any]:
+        return {"bytes_per_link": self.gossip.bytes_per_link}
 
     def facts(self) -> dict[str, str]:
         network, gossip = self.network, self.gossip
@@ -101,8 +108,20 @@ class SimulatedJob(Job):
         }
 
 
+def traffic(bits: int | None, vector: Tensor) -> dict[str, str]:
+    """For the banner."""
+    size = message_size(None if bits is None else Codec(bits), len(vector), vector.itemsize)
+    number, unit = next(
+        (size / 1000**k, unit) for k, unit in enumerate(("B", "kB", "MB", "GB")) if size < 1000 ** (k + 1) or k == 3
+    )
+    return {
+        "Traffic": f"{number:.3g} {unit} to each neighbour in an exchange" + f", at {bits} bits a number" * bool(bits)
+    }
+
+
 def make_network(config: Config) -> Network:
-    graph: nx.Graph = plugins.make("topology", config["topology"], seed=lambda: config["seed"])
+    with edition.of(config):
+        graph: nx.Graph = plugins.make("topology", config["topology"], seed=lambda: config["seed"])
     return Network(graph, config["byzantine"], config["weights"])
 
 

@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 from torchgossip.attacks import Backdoor, check_target, is_columnwise
 from torchgossip.averaging import Errors, Spread
+from torchgossip.data.inspection import length
 from torchgossip.gossip import Gossip, run_phase
 from torchgossip.gossip.host import Host
 from torchgossip.training.batches import Batch
@@ -21,7 +22,7 @@ from torchgossip.training.workbench import LocalSteps, RoundOfTraining, Workbenc
 class GossipPhase:
     def __init__(self, steps: int, local: LocalTraining) -> None:
         self._steps, self._local, self._ranks, self._bench = steps, local, local.ranks, Workbench(local)
-        self._learning_rate = 0.0
+        self._learning_rate, self._sizes = 0.0, [length(shard, "A shard") for shard in local.shards]
         self._sum_before: Tensor | None = None
         self._rows_before: Tensor | None = None
 
@@ -41,7 +42,7 @@ class GossipPhase:
         rows = parameters.to(torch.promote_types(parameters.dtype, torch.float32))
         x = self._ranks.to_columns(rows, nodes)
         start = Spread.of(x) if measure else None
-        host = Host(self._ranks, rows.shape[1], training, training.node_losses)
+        host = Host(self._ranks, rows.shape[1], training, training.node_losses, self._sizes, parameters.itemsize)
         stats = [vars(s) for s in run_phase(gossip, x, self._steps, host)]
         errors = Errors() if start is None else Spread.of(x).errors_since(start)
         self._ranks.to_rows(x, rows)

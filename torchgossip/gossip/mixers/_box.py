@@ -17,7 +17,8 @@ from torchgossip.gossip.mixers._neighbourhoods import Batch, is_complete
 from torchgossip.network import Network
 from torchgossip.rules import BoxedMean, mean_in_box
 
-_SAMPLED_COLUMNS = 96
+_SAMPLED_COLUMNS = 64
+_ROWS_AT_ONCE = 7
 
 _Shares = list[tuple[Batch, Tensor]]
 
@@ -43,14 +44,15 @@ class BoxMixer(GramMixer):
         nodes, attackers = torch.arange(n), x.new_zeros(n, 1)
         for batch, own in shares:
             attackers[batch.nodes] = own[:, batch.honest :].sum(1, keepdim=True)
-        means = [_HonestMeans(batch, own, x) for batch, own in shares]
+        honest = [pair for batch, own in shares for pair in zip(batch.rows.tolist(), own.numpy(), strict=True)]
         for columns, block in self._boxes.blocks(x):
             sent = messages.vectors(seen, nodes, nodes, columns)
             block[:n], block[n : 2 * n] = x[:, columns], sent
             low, high = self._boxes.run(block).chunk(2)
             sent.clamp_(low, high).mul_(attackers)
-            for honest in means:
-                honest.add(x[:, columns], low, high, sent)
+            rows, lows, highs, sums = (part.numpy() for part in (x[:, columns], low, high, sent))
+            for members, own in honest:
+                _add_clamped(rows, members, own, lows[members[0]], highs[members[0]], sums[members[0]])
             torch.clamp(sent, low, high, out=result[:, columns])
         return result
 
@@ -83,21 +85,15 @@ def _boxes_of(batches: list[Batch], nodes: int) -> Program:
     return Program(circuit, bounds)
 
 
-class _HonestMeans:
-    """Adds each node's share of its honest vectors, clamped to its box."""
-
-    def __init__(self, batch: Batch, shares: Tensor, x: Tensor) -> None:
-        self._nodes, self._rows, self._shares = batch.nodes.tolist(), list(batch.rows), shares[:, : batch.honest]
-        self._takes_all = 2 * len(x) <= 3 * batch.honest  # then a few rows too many cost less than gathering
-        if self._takes_all:
-            self._shares = x.new_zeros(len(shares), len(x)).scatter_(1, batch.rows, self._shares)
-
-    def add(self, block: Tensor, low: Tensor, high: Tensor, out: Tensor) -> None:
-        block = block.contiguous()
-        clamped = block.new_empty(self._shares.shape[1], block.shape[1])
-        for node, rows, shares in zip(self._nodes, self._rows, self._shares, strict=True):
-            vectors = block if self._takes_all else torch.index_select(block, 0, rows, out=clamped)
-            out[node].addmv_(torch.clamp(vectors, low[node], high[node], out=clamped).T, shares)
+def _add_clamped(block: Array, rows: list[int], shares: Array, low: Array, high: Array, out: Array) -> None:
+    """One node's shares of its honest vectors. A few at a time stay in cache."""
+    clamped = np.empty((_ROWS_AT_ONCE, len(out)), out.dtype)
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        part = rows[start : start + _ROWS_AT_ONCE]
+        for row, place in zip(part, clamped, strict=False):
+            np.maximum(block[row], low, out=place)
+            np.minimum(place, high, out=place)
+        out += shares[start : start + len(part)] @ clamped[: len(part)]
 
 
 class _Clamping:

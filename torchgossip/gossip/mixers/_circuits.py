@@ -16,7 +16,7 @@ from torchgossip.gossip.kernels import column_blocks
 
 _LEAST_COLUMNS = 4096  # below it, Python's time per operation outweighs the saving
 _MOST_NODES = 256
-_BLOCK_BYTES = 2**15
+_BLOCK_BYTES = 2**16
 
 Wire = int
 Step = tuple[Any, int, int, int]  # a NumPy function, the registers that it reads, and the one that it writes

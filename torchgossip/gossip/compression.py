@@ -1,0 +1,86 @@
+"""Sending less: each node keeps a public copy of its vector, and sends a few bits a number of what it lacks."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchgossip.support import checks
+
+BLOCK = 256  # numbers that share a scale
+
+# Levels lie this many root mean squares apart: wider than is best for normal values, since a number
+# that is cut off takes many rounds to arrive.
+_SPACING = {2: 1.4, 4: 0.4, 8: 1 / 16}
+_SCALE = torch.bfloat16  # its product with a level is exact, so every machine adds the same, with or without FMA
+_PART = 2**8 * BLOCK  # numbers that stay in cache
+
+
+class Codec:
+    """A message holds a scale for each block, and then each number's level: ±1/2, ±3/2 and so on.
+
+    The scale is the least-squares fit of the levels, so a message never takes a block of the copy farther from the
+    vector. A last block that is short is filled up by repeating it. The codec has no state.
+    """
+
+    def __init__(self, bits: int) -> None:
+        if checks.count("bits", bits) not in _SPACING:
+            raise ValueError(f"bits must be 8, 4 or 2, but is {bits}. Leave it out for exact messages.")
+        self.bits, self._half, self._per_byte = int(bits), 2 ** (bits - 1), 8 // bits
+
+    def size(self, width: int) -> int:
+        """The bytes of a message for a vector of this many numbers."""
+        return -(-width // BLOCK) * (_SCALE.itemsize + BLOCK // self._per_byte)
+
+    def encode(self, x: Tensor, copy: Tensor) -> Tensor:
+        """The message that takes `copy` towards `x`, as `uint8`. Both are `[d]`, and stay as they are."""
+        message = x.new_empty(self.size(len(x)), dtype=torch.uint8)
+        for part, scales, packed in self._parts(message, len(x)):
+            working = torch.promote_types(x.dtype, torch.float32)
+            levels, scales[:] = self._fitted(_in_blocks(x[part].to(working) - copy[part]))
+            # Byte j of a block holds its numbers j, j + 64 and so on, so that whole rows are packed at once.
+            codes = levels.add_(self._half - 0.5).to(torch.int32).to(torch.uint8).view(len(levels), self._per_byte, -1)
+            packed.copy_(codes[:, 0])
+            for place in range(1, self._per_byte):
+                packed.add_(codes[:, place], alpha=1 << place * self.bits)
+        return message
+
+    def add(self, copy: Tensor, message: Tensor) -> None:
+        """Add a message of the right size to `copy`. Whatever its bytes, the worst is a copy that is not finite."""
+        shifts = torch.arange(0, 8, self.bits, dtype=torch.uint8, device=copy.device)[:, None]
+        for part, scales, packed in self._parts(message.clone() if message.data_ptr() % 2 else message, len(copy)):
+            codes = (packed[:, None] >> shifts).bitwise_and_(2**self.bits - 1)
+            steps = codes.view(-1, BLOCK).float().sub_(self._half - 0.5).mul_(scales.float())
+            copy[part].add_(steps.view(-1)[: part.stop - part.start])
+
+    def rounded(self, differences: Tensor) -> Tensor:
+        """What `add` would add for each row of `[n, d]`, without the bytes in between."""
+        levels, scales = self._fitted(_in_blocks(differences))
+        return levels.mul_(scales.to(levels.dtype)).flatten(-2)[..., : differences.shape[-1]]
+
+    def _fitted(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
+        spacing = torch.linalg.vector_norm(blocks, dim=-1, keepdim=True) * (_SPACING[self.bits] / BLOCK**0.5)
+        levels = blocks * spacing.reciprocal_().nan_to_num_(0, 0)
+        levels.floor_().clamp_(-self._half, self._half - 1).add_(0.5)
+        scales = torch.linalg.vecdot(blocks, levels) / torch.linalg.vector_norm(levels, dim=-1).square_()
+        return levels, scales.to(_SCALE)[..., None]
+
+    def _parts(self, message: Tensor, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Runs of whole blocks: their numbers' places, and views of their scales and packed levels."""
+        count = -(-width // BLOCK)
+        scales, packed = message[: 2 * count].view(_SCALE)[:, None], message[2 * count :].view(count, -1)
+        for start in range(0, width, _PART):
+            blocks = slice(start // BLOCK, (start + _PART) // BLOCK)
+            yield slice(start, min(start + _PART, width)), scales[blocks], packed[blocks]
+
+
+def _in_blocks(values: Tensor) -> Tensor:
+    """From `[…, d]` to `[…, blocks, BLOCK]`."""
+    if rest := values.shape[-1] % BLOCK:
+        values = torch.cat([values, values[..., -rest:].tile(BLOCK // rest)[..., : BLOCK - rest]], -1)
+    return values.unflatten(-1, (-1, BLOCK))
+
+
+def message_size(codec: Codec | None, width: int, itemsize: int) -> int:
+    """In bytes. Without a codec, that of the whole vector."""
+    return width * itemsize if codec is None else codec.size(width)
