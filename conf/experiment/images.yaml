@@ -2,7 +2,7 @@
 # A scenario for the audit: three sites fine-tune all weights of a ResNet, and each has one Byzantine neighbour.
 defaults:
   - override /topology: complete
-  - override /rule: supported_median
+  - override /rule: advised
   - override /data: fashion_mnist
   - override /model: pretrained
   - override /loss: logit_adjusted

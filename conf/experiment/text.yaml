@@ -2,7 +2,7 @@
 # A scenario for the audit: three sites fine-tune a small text model with LoRA, and each has one Byzantine neighbour.
 defaults:
   - override /topology: complete
-  - override /rule: supported_median
+  - override /rule: advised
   - override /data: fortunes
   - override /model: pretrained
   - override /loss: logit_adjusted

@@ -16,7 +16,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 from torchgossip.data._downloads import FAILURES, download_into, fetch, install, unpack
-from torchgossip.data.encoders import Answers, ArrayEncoder, padded
+from torchgossip.data.encoders import ArrayEncoder, Decoder, padded
 from torchgossip.data.preparation import Splits, Standardise, Transformed, encoded_by, to_tensor
 from torchgossip.data.splitting import split_rows
 from torchgossip.support import checks
@@ -98,7 +98,7 @@ def _in_memory(x: np.ndarray, y: np.ndarray, test_x: np.ndarray, test_y: np.ndar
 
 
 def _encoder(x: np.ndarray, y: Any, padding: int = 0) -> ArrayEncoder:
-    return ArrayEncoder(x.shape[1:], Standardise.fit(x), Answers(classes=[*range(int(np.max(y)) + 1)]), padding)
+    return ArrayEncoder(x.shape[1:], Standardise.fit(x), Decoder(classes=[*range(int(np.max(y)) + 1)]), padding)
 
 
 def _idx_dataset(

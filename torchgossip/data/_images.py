@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.utils.data import Subset
 
-from torchgossip.data.encoders import Answers, ImageEncoder
+from torchgossip.data.encoders import Decoder, ImageEncoder
 from torchgossip.data.preparation import Splits, Standardise, encoded_by
 from torchgossip.data.splitting import hold_out
 from torchgossip.support import checks
@@ -47,7 +47,7 @@ def image_folder(
     if encoder is None:
         sampled = range(0, len(parts[0]), -(-len(parts[0]) // _SAMPLED))
         standardise = Standardise.fit(torch.stack([parts[0][i][0] for i in sampled]).numpy())
-        encoder = ImageEncoder((3, side, side), standardise, Answers(classes=classes))
+        encoder = ImageEncoder((3, side, side), standardise, Decoder(classes=classes))
     for folder in folders:
         folder.transform = Compose([crop, encoder.scaled])
     return encoded_by(encoder, *parts)

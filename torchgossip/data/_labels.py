@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgossip.data.encoders import Answers
+from torchgossip.data.encoders import Decoder
 from torchgossip.data.preparation import to_tensor
 from torchgossip.support import checks
 
@@ -45,14 +45,14 @@ def numbered_as(arrays: list[np.ndarray], classes: list[Any], padding: int) -> C
     return targets, classes
 
 
-def answers(targets: list[Tensor], classes: list[Any] | None, padding: int) -> Answers:
+def answers(targets: list[Tensor], classes: list[Any] | None, padding: int) -> Decoder:
     """As far as the targets tell. Integers that were not numbered anew are their own names."""
     if targets[0].is_floating_point():
-        return Answers("regression")
+        return Decoder("regression")
     if classes is None and targets[0].ndim == 1:
         count = 1 + max(int(y.where(y != padding, 0).max()) for y in targets)
         classes = [*range(count)] if count <= _MOST_LISTED else None
-    return Answers(classes=classes)
+    return Decoder(classes=classes)
 
 
 def _flat(y: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 from torchgossip.attacks import Backdoor
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.jobs import runner
-from torchgossip.jobs.job import SimulatedJob
+from torchgossip.jobs.job import SimulatedJob, traffic
 from torchgossip.jobs.learner import Learner
 from torchgossip.jobs.scores import Scores
 from torchgossip.jobs.watching import Watcher
@@ -25,10 +25,8 @@ def run(config: Config, folder: Path, watcher: Watcher) -> None:
 class TrainJob(SimulatedJob):
     def __init__(self, config: Config, ranks: Ranks, nodes_only: bool = False) -> None:
         super().__init__(config)
-        self._steps, self._batch_size = (
-            checks.count("gossip.steps", config["gossip"]["steps"]),
-            config["eval_batch_size"],
-        )
+        self._steps, self._bits = checks.count("gossip.steps", config["gossip"]["steps"]), config["gossip"].get("bits")
+        self._batch_size = config["eval_batch_size"]
         self.learner = Learner(config, self.network.nodes, ranks)
         self._new_scoring = partial(Scores, config, self.learner, nodes_only)
         self.trainer, self.scoring = trainer_of(self.learner.local, self.gossip, self._steps), self._new_scoring()
@@ -66,4 +64,4 @@ class TrainJob(SimulatedJob):
         self.trainer.load_state_dict(state)
 
     def facts(self) -> dict[str, str]:
-        return super().facts() | self.learner.facts()
+        return super().facts() | self.learner.facts() | traffic(self._bits, self.trainer.parameters[0])

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from torchgossip.data.encoders._answers import Answers
 from torchgossip.data.encoders._array import ArrayEncoder, padded
 from torchgossip.data.encoders._base import Encoder
+from torchgossip.data.encoders._decoder import Decoder
 from torchgossip.data.encoders._image import ImageEncoder, as_pictures, listed
 
-__all__ = ["Answers", "ArrayEncoder", "Encoder", "ImageEncoder", "as_pictures", "from_state_dict", "listed", "padded"]
+__all__ = ["ArrayEncoder", "Decoder", "Encoder", "ImageEncoder", "as_pictures", "from_state_dict", "listed", "padded"]
 
 
 def from_state_dict(state: dict[str, Any]) -> Any:

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgossip.data.encoders._answers import Answers
 from torchgossip.data.encoders._base import Encoder
+from torchgossip.data.encoders._decoder import Decoder
 from torchgossip.data.preparation import Standardise, to_tensor
 
 _BATCH_VALUES = 2**20
@@ -32,7 +32,7 @@ class ArrayEncoder(Encoder):
 
     shape: tuple[int, ...]
     standardise: Standardise | None = None
-    answers: Answers = field(default_factory=Answers)
+    answers: Decoder = field(default_factory=Decoder)
     padding: int = 0
 
     @property
@@ -89,7 +89,7 @@ class ArrayEncoder(Encoder):
         if (scaling := state["standardise"]) is not None:
             dtype = torch.float64 if scaling["dtype"] == "float64" else torch.float32
             standardise = Standardise(*(torch.tensor(scaling[k], dtype=dtype, device="cpu") for k in ("mean", "std")))
-        return cls(tuple(state["shape"]), standardise, Answers(**state["answers"]), state["padding"])
+        return cls(tuple(state["shape"]), standardise, Decoder(**state["answers"]), state["padding"])
 
 
 def padded(images: np.ndarray, padding: int) -> np.ndarray:

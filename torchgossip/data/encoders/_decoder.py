@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Answers:
+class Decoder:
     """The fields are those of a `Task`. Without `classes`, a class is called by its number."""
 
     kind: str = "multi_class"
@@ -17,14 +17,14 @@ class Answers:
     axis: int | None = 1
     threshold: float = 0.0
 
-    def as_trained(self, kind: str, labels: Sequence[Any], axis: int | None, threshold: float) -> "Answers":
+    def as_trained(self, kind: str, labels: Sequence[Any], axis: int | None, threshold: float) -> "Decoder":
         """`labels` are the task's classes, as the dataset numbers them."""
         if kind == "multi_label" or not labels:
-            return Answers(kind, None, axis, threshold)
+            return Decoder(kind, None, axis, threshold)
         classes = self.classes
         if isinstance(labels, tuple) and (classes is None or kind == "binary"):
             classes = [label if classes is None or len(classes) < 2 else classes[label] for label in labels]
-        return Answers(kind, classes, axis, threshold)
+        return Decoder(kind, classes, axis, threshold)
 
     def decode(self, outputs: Tensor) -> np.ndarray:
         if not isinstance(outputs, Tensor):
