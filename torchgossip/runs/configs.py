@@ -1,5 +1,6 @@
 """Comparing and naming the configs of runs, whichever release stored them."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -45,7 +46,8 @@ def as_begun(config: Config, stored: Config | None) -> Config:
     Those are the data's edition, the `UNCHOSEN` keys, and a horizon that was left open: a schedule keeps that of the
     first launch, so that more rounds do not rewrite its past. Without a `stored` config, this launch is the first.
     """
-    fixed = {key: _at(config, key, None) for key in config.get(UNCHOSEN, ())}
+    unchosen = config.get(UNCHOSEN, ())
+    fixed = {key: _at(config, key, None) for key in unchosen}
     fixed[edition.KEY] = config.get(edition.KEY, edition.current())
     has_schedule = _at(config, "rule._target_", None) == "torchgossip.rules.BALANCE"
     for key in ("schedule.horizon", "rule.horizon") if has_schedule else ("schedule.horizon",):
@@ -53,7 +55,10 @@ def as_begun(config: Config, stored: Config | None) -> Config:
             fixed[key] = config["rounds"]
     config, begun = {key: value for key, value in config.items() if key != UNCHOSEN}, stored and upgrade(stored)
     for key, value in fixed.items():
-        config = _with(config, key, _at(begun, key, value))
+        config = _with(config, key, kept := _at(begun, key, value))
+        if key in unchosen and _changes(kept, value, key):
+            shown = name(kept) if is_option(kept) else kept
+            warnings.warn(f"This run keeps the {key} that it began with, {shown}.", stacklevel=2)
     return config
 
 
