@@ -58,7 +58,14 @@ def test_a_row_of_data_is_no_header(save, row, columns):
         tg.data.table(save(frame[columns].to_csv(index=False, header=False)), 4)
 
 
-@pytest.mark.parametrize("names", [[0, 1, 2, 3], ["site", 2019, 2021, 2024], ["site", "age", "dose", 4]], ids=str)
+def test_a_first_row_that_falls_steadily_is_no_header(save):
+    with pytest.raises(ValueError, match=r"row 1 holds '4', but looks like data"):
+        tg.data.table(save("6.1,4,1.4,0.2,0\n" + "5.5,3.1,1.3,0.4,1\n6.3,3.6,1.9,0.1,0\n" * 9), 4)
+
+
+@pytest.mark.parametrize(
+    "names", [[0, 1, 2, 3], ["site", 2019, 2021, 2024], ["site", "age", "dose", 4], [7, 500, 60, 8]], ids=str
+)
 def test_numbers_may_be_names(save, names):
     frame = PLAIN.set_axis(names, axis=1)
     assert_reads_as(save(frame), frame, names[-1])

@@ -1,7 +1,7 @@
 """Finding the row that names the columns, and a column by its name."""
 
 import itertools
-import re
+import math
 from collections import Counter
 from collections.abc import Collection, Sequence
 
@@ -42,11 +42,13 @@ def header_row(rows: Rows, wanted: Sequence[str], header: int | None) -> int:
         if header > len(rows):
             raise ValueError(f"it has no row {header} near its top. Lower data.header.")
         return header - 1
-    if (found := named_row(rows, wanted)) is None:
+    if (found := (evident := named_row(rows, wanted))) is None:
         usual = Counter(filter(None, map(_filled, rows))).most_common(1)[0][0]
         found = next(i for i, row in enumerate(rows) if _filled(row) >= usual - (usual > 2))
-    named = [name for name in wanted if find(name, {*rows[found]})]
-    if named and not any(map(spelling.is_word, named)) and not edition.is_first() and _is_like_the_rest(rows, found):
+    cells = {*rows[found]}
+    named = [name for name in wanted if find(name, cells)]
+    is_sure = not any(map(spelling.is_number, cells)) or (evident == 0 and any(map(spelling.is_word, named)))
+    if named and not is_sure and not edition.is_first() and _is_like_the_rest(rows, found):
         raise ValueError(
             f"row {found + 1} holds {named[0]!r}, but looks like data and not like a header. If the table has no "
             f"header, set data.header=0, which names its columns 1, 2 and so on. If that row is one, set "
@@ -56,22 +58,27 @@ def header_row(rows: Rows, wanted: Sequence[str], header: int | None) -> int:
 
 
 def _is_like_the_rest(rows: Rows, index: int) -> bool:
-    """A number as a name proves nothing, so each cell of the row votes. Names that are numbers come in order."""
+    """A number as a name proves nothing, so each cell votes on whether it fits its column."""
     row, votes = rows[index], 0
     others = [other for other in rows[: index + 100] if other != row]
-    numbers = [float(cell) for cell in row if re.fullmatch(r"-?\d+(\.\d+)?", cell, re.ASCII)]
-    steps = {later - earlier for earlier, later in itertools.pairwise(numbers)}
-    are_years = all(1800 <= number <= 2200 for number in numbers)
-    are_ordered = steps == {1} or (len(numbers) > 3 and (min(steps) > 0 or max(steps) < 0))
+    steps = [later - earlier for earlier, later in itertools.pairwise(_values(row))]
+    is_series = index == 0 and ({*steps} == {1} or (len(steps) > 8 and min(steps) > 0))  # positions or wavelengths
     for i, cell in enumerate(row):
         column = [other[i] for other in others if i < len(other) and other[i]]
-        if spelling.is_number(cell):
-            votes += not (are_years or are_ordered)
-        elif cell in column:
+        if spelling.is_number(cell) and not is_series:
+            (value,), values = _values([cell]), _values(column)
+            low, high = min(values, default=math.inf), max(values, default=-math.inf)
+            votes += 1 if 2 * low - high <= value <= 2 * high - low else -1
+        elif spelling.is_word(cell) and cell in column:
             votes += 2
-        elif cell and (2 * len({*column}) < len(column) or not any(map(spelling.is_word, column))):
-            votes -= 2 if index == 0 else 1
-    return votes > 0
+        elif spelling.is_word(cell) and (2 * len({*column}) < len(column) or not any(map(spelling.is_word, column))):
+            votes -= 1 if index else 2
+    return votes > 0 or (index > 2 and len({*map(_filled, rows[: index + 1])}) == 1)  # the rows above are no titles
+
+
+def _values(cells: Sequence[str]) -> list[float]:
+    numbers = (cell for cell in cells if spelling.is_number(cell))
+    return [spelling.number(cell, ".") or spelling.number(cell, ",") or 0.0 for cell in numbers]
 
 
 def _is_data(row: Sequence[str]) -> bool:

@@ -19,7 +19,9 @@ _DAY_FIRST = ("%d/%m/%Y", "%d-%m-%Y", "%d/%m/%y", "%d-%m-%y")
 _MONTH_FIRST = ("%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y", "%m-%d-%y")
 _EVIDENT = ("%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%d.%m.%y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y")
 _FAMILIES = {None: ("ISO8601", *_EVIDENT, "%b %d, %Y", "%B %d, %Y"), True: _DAY_FIRST, False: _MONTH_FIRST}
-_FURTHER = ("%d %b %y", "%d %B %y", "%d-%B-%Y", "%b %d %Y", "%B %d %Y", "%d/%b/%Y")
+_FURTHER = ("%d %b %y", "%d %B %y", "%d-%B-%Y", "%b %d %Y", "%B %d %Y", "%d/%b/%Y", "%b %d, %y", "%d%b%Y", "%d%b%y")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_FURTHER_DATE = re.compile(rf"({_MONTH} \d\d?,? |\d\d?/?{_MONTH}/?)(\d\d){{1,2}}", re.IGNORECASE)
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 # Any day, time and zone: 14/03/2024 11:04 +01:00, Thu, 14 Mar 2024 11:04:00 GMT, Thu Mar 14 11:04:00 CET 2024.
@@ -48,7 +50,7 @@ def looks_like_date(cell: str) -> bool:
     if _DATE.match(cell) or edition.is_first():
         return bool(_DATE.match(cell))
     day = "".join(filter(None, parts.group("day", "year"))) if (parts := _MOMENT.fullmatch(cell)) else ""
-    return bool(_DATE.match(day) or re.fullmatch(r"(?i)[a-z]{3,9} \d\d? \d{4}|\d\d?/[a-z]{3}/\d{4}", day))
+    return bool(_DATE.match(day) or _FURTHER_DATE.fullmatch(day))
 
 
 def readings(cells: Sequence[str], day_first: bool | None, last_year: int | None) -> dict[bool | None, Dates]:

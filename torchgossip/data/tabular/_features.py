@@ -16,6 +16,7 @@ _MOST_CATEGORIES = 100
 _FEW = 20  # rows or values from which nothing can be told about ids
 _ID = re.compile(r"(?i:(^|[\W_])(u?u?id|key|index)$|^id[\W_])|[a-z]I[dD]$")
 _SERIAL = re.compile(r"(id|no\.?|nr\.?|num|number|code)$", re.IGNORECASE)
+_SUBJECT = re.compile(r"(patient|subject|participant|customer|case|record|row)$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,7 @@ def _values(column: Column, kind: str, gap: float | None = None, last_year: int 
 
 def _fit_categories(column: Column, train: np.ndarray, chosen: bool) -> tuple[Encoded | None, str]:
     codes, texts = column.texts
-    counts = np.bincount(codes[train], minlength=len(texts))
+    counts = np.bincount(codes.compress(train), minlength=len(texts))
     distinct, filled = np.count_nonzero(counts), counts[texts != ""].sum()
     if distinct == 1:
         return None, "constant"
@@ -171,7 +172,7 @@ def _fit_categories(column: Column, train: np.ndarray, chosen: bool) -> tuple[En
         )
     column.warn_of_twins()
     remark = f"{distinct:,}" if feature.complete else f"{_MOST_CATEGORIES} of {distinct:,}"
-    return (feature, feature.positions(texts).astype(np.int32)[codes]), remark
+    return (feature, feature.positions(texts).astype(np.int32).take(codes)), remark
 
 
 def _is_id(name: str, values: np.ndarray) -> bool:
@@ -189,9 +190,12 @@ def _gives_away(name: str, values: np.ndarray, targets: np.ndarray | None) -> bo
     top = values[:10_000][~np.isnan(values[:10_000])]
     if edition.is_first() or len(top) < _FEW // 2 or (top % 1).any():
         return False
-    steps, is_unique = np.diff(top), len(np.unique(top)) == len(top)
-    is_named = bool(_ID.search(name) or _SERIAL.search(name)) and 4 * len(np.unique(top)) > len(top)
-    is_counter = np.mean(np.abs(steps) == 1) > 0.8 and len(np.unique(top)) >= _FEW // 2  # it may restart at each site
+    steps, distinct = np.diff(top), len(np.unique(top))
+    is_unique, is_named = distinct == len(top), any(kind.search(name) for kind in (_ID, _SERIAL, _SUBJECT))
+    is_named &= distinct >= _FEW // 2 and 10 * distinct > len(top)
+    # A counter may restart at each site, or repeat for a patient's rows, beyond any range of ages.
+    is_counter = np.mean(np.abs(steps) == 1) > 0.8 and distinct >= _FEW // 2
+    is_counter |= np.isin(steps, (0, 1)).all() and distinct > 150
     is_dense = is_unique and np.ptp(top) < 2 * len(values)
     if not (is_named or is_counter or is_dense or (steps > 0).all() or (steps < 0).all()):
         return False
