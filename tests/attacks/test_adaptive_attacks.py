@@ -122,7 +122,8 @@ def test_directions_in_training(name, executor):
     assert not batches[0].equal(batches[1])
 
 
-def test_a_quiet_ascent_raises_the_loss_but_not_on_the_nodes_own_batch():
+@pytest.mark.parametrize("executor", ["vmap", "loop"])
+def test_a_quiet_ascent_raises_the_loss_but_not_on_the_nodes_own_batch(executor):
     class Checked(tg.attacks.QuietAscent):
         def direction(self, view):
             aim, found = F.normalize(gradient_at(view.mean, *view.training.batch()), dim=0), super().direction(view)
@@ -133,7 +134,7 @@ def test_a_quiet_ascent_raises_the_loss_but_not_on_the_nodes_own_batch():
             checked.append(view.round)
             return found
 
-    gradient_at, checked, trainer = torch.enable_grad()(gradient), [], make(Checked())
+    gradient_at, checked, trainer = torch.enable_grad()(gradient), [], make(Checked(), executor=executor)
     trainer.fit(1)
     assert checked == [0]
 

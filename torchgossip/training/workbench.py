@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 from torch.utils.data import ConcatDataset
 
 from torchgossip.attacks import Training
@@ -25,6 +26,7 @@ class Workbench:
     def __init__(self, local: LocalTraining) -> None:
         self._recipe, self._shards, self._reader = local.recipe, local.shards, local.reader
         self._batch_size = local.settings.batch_size
+        self._maps = local.executor.name == "vmap" and not layout.local_state(local.recipe.model)
 
     @property
     def classes(self) -> int | None:
@@ -68,6 +70,27 @@ class Workbench:
             loss, trainable = self._loss(parameters, batch), list(layout.trainable(self._model).values())
             parts = torch.autograd.grad(loss, trainable, materialize_grads=True)
         return torch.cat([part.flatten() for part in parts]).to(parameters.dtype)
+
+    def gradients(self, parameters: Tensor, batches: list[Batch]) -> Tensor:
+        """`[k, d]`, on each of the batches. Where the nodes train through vmap, these are taken so too."""
+        if not self._maps:
+            return torch.stack([self.gradient(parameters, batch) for batch in batches])
+        recipe, model = self._recipe, self._model
+        places = {name: place for name, place in layout.layout_of(model).items() if name in layout.trainable(model)}
+        copies = {
+            name: view.expand(len(batches), *view.shape)
+            for name, view in layout.views(parameters.to(self._row), places).items()
+        }
+
+        def loss(own: dict[str, Tensor], batch: Batch) -> Tensor:
+            return recipe.task.loss(recipe.forward(model, batch[:-1], own), batch[-1]).reshape(())
+
+        stacked = tree_map(lambda *parts: torch.stack(parts), *batches)
+        with torch.enable_grad(), ambient.users_default():
+            leaves = [copy.detach().requires_grad_() for copy in copies.values()]
+            total = torch.vmap(loss, randomness="different")(dict(zip(copies, leaves, strict=True)), stacked).sum()
+            parts = torch.autograd.grad(total, leaves, materialize_grads=True)
+        return torch.cat([part.reshape(len(batches), -1) for part in parts], 1).to(parameters.dtype)
 
     def with_word(self, inputs: Sequence[Any], word: str, rows: slice) -> list[Any] | None:
         """What turns texts into batches can also put a word into them."""
@@ -154,7 +177,7 @@ class RoundOfTraining(Training):
         return self._bench.gradient(parameters, batch)
 
     def node_gradients(self, parameters: Tensor) -> Tensor:
-        return torch.stack([self._bench.gradient(parameters, batch) for batch in self._batches])
+        return self._bench.gradients(parameters, self._batches)
 
     def with_trigger_word(self, inputs: Sequence[Any], word: str, rows: slice) -> list[Any] | None:
         return self._bench.with_word(inputs, word, rows)
