@@ -1,7 +1,7 @@
 """Stopping a sweep under joblib so that every run saves.
 
-joblib kills all workers as soon as the sweep's process is interrupted, or one of them ends. So the workers do
-not hear Ctrl-C. The sweep's process leaves them a note instead, and waits until none of them is in a run.
+joblib kills all workers as soon as the sweep's process is interrupted, or one of them ends. So no signal
+ends any of them at once. Whoever gets one leaves a note for the others, and waits until none of them is in a run.
 """
 
 import importlib
@@ -30,18 +30,19 @@ def supervising(sweep: Path) -> Iterator[None]:
     desk = _desk_of(sweep, os.getpid())
     shutil.rmtree(desk, ignore_errors=True)
     desk.mkdir(parents=True)
+    heard: list[int] = []
 
     def stop(number: int, frame: Any) -> None:
-        if not (desk / _NOTE).exists():
-            (desk / _NOTE).touch()
+        heard.append(number)
+        if len(heard) == 1:
             print("Waiting for the runs to save. Ctrl-C again stops at once.", file=sys.stderr, flush=True)
-            for lock in desk.glob("*.lock"):
-                with FileLock(lock):
-                    pass
+            _stop_all(desk)
+        elif number != signal.SIGINT:  # `timeout` and job schedulers may send one twice
+            return
         raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
     try:
-        with signals.handling([signal.SIGINT, signal.SIGTERM], stop), _deaf_children():
+        with signals.handling([signal.SIGINT, *_endings()], stop), _deaf_children():
             yield
     finally:
         shutil.rmtree(desk, ignore_errors=True)
@@ -54,19 +55,50 @@ def supervised(sweep: Path) -> Iterator[None]:
     if not (desk := _desk_of(sweep, os.getppid())).is_dir():
         yield
         return
-    with FileLock(desk / f"{os.getpid()}.lock"):
-        _desk = desk
-        try:
+    _listen(sweep)
+    try:
+        with FileLock(desk / f"{os.getpid()}.lock"):
+            _desk = desk
             if is_cancelled():
                 raise SystemExit(128 + signal.SIGINT)
             yield
-        finally:
-            _desk = None
+    except SystemExit:
+        _stop_all(desk)
+        raise
+    finally:
+        _desk = None
 
 
 def is_cancelled() -> bool:
     """Whether this is a worker whose sweep has been interrupted."""
     return _desk is not None and (_desk / _NOTE).exists()
+
+
+def _stop_all(desk: Path) -> None:
+    with suppress(FileNotFoundError):  # the sweep has ended meanwhile
+        (desk / _NOTE).touch()
+        for lock in desk.glob("*.lock"):
+            with FileLock(lock):
+                pass
+
+
+def _endings() -> list[int]:
+    return [signal.SIGTERM, *signals.warnings()]
+
+
+def _listen(sweep: Path) -> None:
+    """For the rest of a worker's life, as it may be idle while others save."""
+
+    def hear(number: int, frame: Any) -> None:
+        try:
+            (_desk_of(sweep, os.getppid()) / _NOTE).touch()
+        except FileNotFoundError:  # its sweep has ended, or was killed
+            os._exit(128 + number)
+
+    for number in _endings():
+        signal.signal(number, hear)
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _endings())
 
 
 def _desk_of(sweep: Path, process: int) -> Path:
@@ -75,7 +107,7 @@ def _desk_of(sweep: Path, process: int) -> Path:
 
 @contextmanager
 def _deaf_children() -> Iterator[None]:
-    """Processes inherit the blocked signals of the thread that starts them. Another thread hears Ctrl-C for us."""
+    """Processes inherit the blocked signals of the thread that starts them. Another thread hears them for us."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -84,7 +116,7 @@ def _deaf_children() -> Iterator[None]:
         importlib.import_module("joblib.externals.loky.backend.resource_tracker").ensure_running()
     done = threading.Event()
     threading.Thread(target=done.wait, daemon=True).start()
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, *_endings()])
     try:
         yield
     finally:

@@ -10,6 +10,11 @@ from typing import Any
 _WARNINGS = tuple(getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr(signal, name))
 
 
+def warnings() -> list[int]:
+    """Those that this process does not ignore."""
+    return [number for number in _WARNINGS if signal.getsignal(number) not in (signal.SIG_IGN, None)]
+
+
 @contextmanager
 def handling(numbers: list[int], handler: Callable[[int, Any], None]) -> Iterator[dict[int, Any]]:
     """Yields the handlers that it has displaced. Outside the main thread, it can do nothing."""
@@ -37,8 +42,7 @@ class Deferral(ExitStack):
         self.ending: BaseException | None = None
         self._noted: list[int] = []
         self._is_cancelled = is_cancelled
-        warnings = [number for number in _WARNINGS if signal.getsignal(number) not in (signal.SIG_IGN, None)]
-        displaced = self.enter_context(handling([signal.SIGINT, signal.SIGTERM, *warnings], self._note))
+        displaced = self.enter_context(handling([signal.SIGINT, signal.SIGTERM, *warnings()], self._note))
         self._owners = {number: handler for number, handler in displaced.items() if _decides(number, handler)}
 
     @property
