@@ -12,14 +12,16 @@ from torchgossip.report.comparing import comparisons
 def run(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser("torchgossip report", description="Compare the runs under a folder.")
     parser.add_argument("folder", metavar="DIR", type=Path, help="of a sweep, or any folder that holds runs")
-    parser.add_argument(
-        "--metric", help="a key of summary.json; by default accuracy_mean, test_loss_mean or relative_mse"
-    )
-    parser.add_argument("--higher-is-better", action="store_true", help="for a metric of your own")
-    options = parser.parse_args(arguments)
+    parser.add_argument("score", nargs="?", metavar="score=NAME", help="what to rank by; by default the runs' own")
+    parser.add_argument("--metric", metavar="KEY", help="the same, or any key of summary.json")
+    parser.add_argument("--higher-is-better", action="store_true", help="for a metric of which the runs cannot tell")
+    options = parser.parse_intermixed_args(arguments)
+    if options.score is not None and not options.score.startswith("score="):
+        raise ValueError(f"report takes one folder and score=NAME, but not {options.score}.")
+    name = options.metric if options.score is None else options.score.removeprefix("score=")
     folder = options.folder.expanduser()
     results = collect(folder)
-    groups = comparisons(results, options.metric, options.higher_is_better)
+    groups = comparisons(results, name, options.higher_is_better)
     sweep_page.write(folder, results, groups)
 
     display, varying = Display(), sweep_page.varying_settings(results)
@@ -30,7 +32,7 @@ def run(arguments: list[str]) -> None:
         overall = {rule: group.overall(rule) for rule in group.rules}
         texts = {rule: "–" if value is None else group.measure.text(value) for rule, value in overall.items()}
         display.table({rule: text + " (incomplete)" * bool(group.missing(rule)) for rule, text in texts.items()})
-        display.say(group.basis)
+        display.say(f"{group.measure.reason} {group.basis}".strip())
     if unfinished := sum(not result.has_ended for result in results):
         display.say(f"{unfinished} of {len(results)} runs are unfinished, and left out.")
     display.say(f"Open {folder / sweep_page.PAGE}. The figures and {sweep_page.TABLE} are beside it.")

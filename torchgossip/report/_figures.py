@@ -12,7 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchgossip.report.comparing import Cell, Comparison, Count, Measure, count_text
+from torchgossip.report.comparing import Cell, Comparison, Count, count_text
+from torchgossip.training.scoring.score import Score
 
 _COLOURS = (
     "#0072B2",
@@ -100,7 +101,7 @@ def learning_curves(comparison: Comparison) -> Figure:
 class _Scale:
     """The range of an axis. What lies beyond it, divergence included, is drawn on its edge."""
 
-    def __init__(self, measure: Measure, values: Iterable[float]) -> None:
+    def __init__(self, measure: Score, values: Iterable[float]) -> None:
         values = list(values)
         finite = [value for value in values if math.isfinite(value)] or [1.0]
         low, high = min(finite), max(finite)
@@ -117,7 +118,7 @@ class _Scale:
         return np.clip(list(values), self.low, self.high)
 
 
-def _curve(cell: Cell, measure: Measure) -> dict[float, float]:
+def _curve(cell: Cell, measure: Score) -> dict[float, float]:
     """The mean over seeds, in the rounds that all have scored. From its divergence on, a run counts as worst."""
     runs = [
         (run, {row["round"]: v for row in run.rows() if not math.isnan(v := row.get(measure.column, math.nan))})

@@ -1,60 +1,40 @@
 """The worst case over attacks, for runs that differ only in rule, attack, Byzantine count and seed."""
 
 import math
+import re
 import statistics
-from collections import defaultdict
-from dataclasses import dataclass
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from torchgossip.report.collecting import NO_ATTACK, Result
 from torchgossip.support import checks
+from torchgossip.training.scoring.score import Score, is_share
 
 Count = int | tuple[int, ...]
 
 BASELINES = ("Isolated", "Oracle")  # the first never communicates, and the second knows who is Byzantine
 
 _ENOUGH_ATTACKS = 7  # the kinds that an audit of a regression has
-_TITLES = {"accuracy_mean": "Mean test accuracy", "test_loss_mean": "Mean test loss", "relative_mse": "Relative MSE"}
 
 
-@dataclass(frozen=True)
-class Measure:
-    column: str
-    higher_is_better: bool
-
-    @classmethod
-    def of(cls, results: list[Result], column: str | None, higher_is_better: bool) -> "Measure":
-        finished = [result for result in results if result.status == "finished"] or results
-        known = {key for result in finished for key, value in result.summary.items() if isinstance(value, float)}
-        if column is None:
-            fallback = "relative_mse" if results[0].settings["command"] == "average" else "test_loss_mean"
-            column = "accuracy_mean" if "accuracy_mean" in known else fallback
-        elif known and column not in known:
-            hint = checks.suggestion(column, known)
-            raise ValueError(f"These runs have no score {column}.{hint} They have {', '.join(sorted(known))}.")
-        return cls(column, higher_is_better or "accuracy" in column)
-
-    @property
-    def title(self) -> str:
-        return _TITLES.get(self.column, self.column)
-
-    @property
-    def is_accuracy(self) -> bool:
-        return "accuracy" in self.column
-
-    @property
-    def worst(self) -> float:
-        return 0.0 if self.is_accuracy else -math.inf if self.higher_is_better else math.inf
-
-    def score(self, result: Result) -> float:
-        value = result.summary.get(self.column)
-        return self.worst if result.status == "diverged" or value is None else value
-
-    def badness(self, value: float) -> float:
-        return -value if self.higher_is_better else value
-
-    def text(self, value: float) -> str:
-        return "diverged" if math.isinf(value) else f"{value:.3f}" if self.is_accuracy else f"{value:.3g}"
+def score_of(results: list[Result], name: str | None, higher_is_better: bool) -> Score:
+    """By its name or its key. By default, the one that the runs name, as long as all have it."""
+    summaries = [result.summary for result in results if result.status == "finished"] or [results[0].summary]
+    known = {key for summary in summaries for key, value in summary.items() if isinstance(value, float)}
+    if name is None:
+        named = Counter(summary["score"] for summary in summaries if "score" in summary).most_common()
+        shared = [column for column, _ in named if all(column in summary for summary in summaries)]
+        fallback = "relative_mse" if results[0].settings["command"] == "average" else "test_loss_mean"
+        column = shared[0] if shared else "accuracy_mean" if "accuracy_mean" in known else fallback
+    else:
+        column = next((key for key in (name, f"test_{name}_mean", f"{name}_mean") if key in known), name)
+    if name is not None and known and column not in known:
+        hint = checks.suggestion(name, known)
+        raise ValueError(f"These runs have no score {name}.{hint} They have {', '.join(sorted(known))}.")
+    mean = re.sub("_(min|max|mean_model)$", "_mean", column)
+    higher = higher_is_better or any(s.get("higher_is_better", {}).get(mean, is_share(column)) for s in summaries)
+    reasons = (s.get("score_reason", "") for s in summaries if name is None and s.get("score") == column)
+    return Score(column, higher, next(reasons, ""))
 
 
 class Cell(NamedTuple):
@@ -72,7 +52,7 @@ class Cell(NamedTuple):
 
 
 class Comparison:
-    def __init__(self, results: list[Result], measure: Measure) -> None:
+    def __init__(self, results: list[Result], measure: Score) -> None:
         self.results, self.measure = results, measure
         seeds: dict[tuple[str, str, Count], dict[int, Result]] = defaultdict(dict)
         for result in results:  # a repeat of one seed counts once
@@ -86,7 +66,7 @@ class Comparison:
     def worst(self, rule: str, count: Count) -> Cell | None:
         """The attack that hurts most on average over the seeds."""
         cells = [cell for attack in self._threats(count) if (cell := self.cells.get((rule, attack, count)))]
-        return max(cells, key=lambda cell: self.measure.badness(cell.mean), default=None)
+        return min(cells, key=lambda cell: self.measure.goodness(cell.mean), default=None)
 
     def overall(self, rule: str) -> float | None:
         """The worst case, averaged over the Byzantine counts above 0. Errors span decades, so theirs is geometric."""
@@ -140,12 +120,12 @@ class Comparison:
 
     def _rank(self, rule: str) -> tuple[bool, bool, float, int, str]:
         overall = self.overall(rule)
-        badness = math.inf if overall is None else self.measure.badness(overall)
+        badness = math.inf if overall is None else -self.measure.goodness(overall)
         diverged = sum(cell.diverged for key, cell in self.cells.items() if key[0] == rule)
         return rule in BASELINES, bool(self.missing(rule)), badness, diverged, rule
 
     def _cell(self, attack: str, runs: list[Result]) -> Cell:
-        scores = [self.measure.score(run) for run in runs]
+        scores = [self.measure.of_run(run.summary) for run in runs]
         return Cell(attack, runs, statistics.fmean(scores), min(scores), max(scores))
 
 
@@ -155,7 +135,7 @@ def comparisons(results: list[Result], column: str | None, higher_is_better: boo
     for result in results:
         if result.has_ended:
             groups[repr(sorted(result.settings.items()))].append(result)
-    return [Comparison(group, Measure.of(group, column, higher_is_better)) for group in groups.values()]
+    return [Comparison(group, score_of(group, column, higher_is_better)) for group in groups.values()]
 
 
 def count_text(count: Count) -> str:

@@ -10,11 +10,12 @@ from torchgossip import __version__
 from torchgossip.report import _figures
 from torchgossip.report.collecting import Result
 from torchgossip.report.comparing import BASELINES, Comparison, count_text
-from torchgossip.runs import metric_log, storage
+from torchgossip.runs import configs, metric_log, storage
 from torchgossip.support import rendering
 
 PAGE, TABLE = "report.html", "results.csv"
 
+_NOT_TABLED = ("status", "version", "scored_round", "score_reason", "higher_is_better")
 _FIGURES = (_figures.worst_case, _figures.heat_map, _figures.learning_curves)
 
 
@@ -49,12 +50,12 @@ def title(comparison: Comparison, varying: list[str]) -> str:
 
 
 def _table(results: list[Result], varying: list[str]) -> list[list[Any]]:
-    reported = dict.fromkeys(key for result in results for key in result.summary)
-    scores = [key for key in reported if key not in ("status", "version", "scored_round")]
+    summaries = [configs.flatten({k: v for k, v in run.summary.items() if k not in _NOT_TABLED}) for run in results]
+    scores = list(dict.fromkeys(key for summary in summaries for key in summary))
     rows: list[list[Any]] = [["run", "rule", "attack", "byzantine", "seed", *varying, "status", *scores]]
-    for run in results:
+    for run, summary in zip(results, summaries, strict=True):
         counts = run.byzantine if isinstance(run.byzantine, int) else list(run.byzantine)
-        settings, values = map(run.settings.get, varying), map(run.summary.get, scores)
+        settings, values = map(run.settings.get, varying), map(summary.get, scores)
         rows.append([run.name, run.rule, run.attack, counts, run.seed, *settings, run.status, *values])
     return rows
 
