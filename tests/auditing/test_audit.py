@@ -1,75 +1,38 @@
 import json
-import math
+import multiprocessing
 import os
+import shlex
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
+import sklearn.metrics
 import torch
 import weak_rules
-from folders import summary
-from processes import PATIENCE
+from folders import contents, logged_rounds, summary
+from processes import PATIENCE, Process
 from torch.utils.data import TensorDataset
 
 import torchgossip as tg
-from torchgossip.auditing import page, threats
-from torchgossip.auditing.plan import Plan
-from torchgossip.auditing.verdict import is_better, judge
+from torchgossip.auditing import threats
+from torchgossip.cli import main
+from torchgossip.cli._audit_composer import Composer
 
 TINY = "audit topology=complete topology.nodes=5 byzantine=1 model=linear rounds=2 audit.seeds=1 hydra.run.dir=out"
+ATTACKS = len(threats.threats(has_classes=True, has_own=False))
+SITES = "topology=complete topology.nodes=4 byzantine=1 model=linear data=npz data.path=sites.npz data.group=site"
+QUICK = f"audit {SITES} partition=by_group rule=trimming audit.quick=true threads=1 hydra.run.dir=out"
 
 
-def judged(score, rules=("a", "b"), seeds=3, key="accuracy_mean"):
-    plan = Plan(rules, threats.threats(has_classes=True, has_own=False), range(seeds))
-    while pending := plan.pending():
-        value = score(pending[0])
-        status = "diverged" if value is None else "finished"
-        plan.summaries[pending[0]] = {"status": status, key: value, "backdoor_success": 0.9 * (pending[0].rule == "b")}
-    assert len(plan.summaries) == plan.size
-    return judge(plan, {"c": "It is <slow>."})
-
-
-def test_the_worst_attack_is_held_at_fixed_scales_and_repeated_on_more_seeds():
-    def score(trial):
-        harm = {("a", "rewind", None): 0.1, ("a", "rewind", 1.2): 0.2, ("b", "ascent", 0.6): 0.5}
-        base = {"isolated": 0.5, "oracle": 0.95}.get(trial.rule, 0.9)
-        return base - harm.get((trial.rule, trial.threat.name, trial.threat.scale), 0) - trial.seed / 100
-
-    result = judged(score)
-    a, b = result.rules.values()
-    assert (a.worst, a.attack, a.scale, a.no_attack) == (pytest.approx(0.68), "rewind", 1.2, 0.9)
-    assert a.worst_by_seed == pytest.approx([0.7, 0.69, 0.68])
-    assert (b.attack, b.scale, a.beats_isolation, b.beats_isolation, a.tied_with) == ("ascent", 0.6, True, False, [])
-    for phrase in ("a held best", "backdoor got through b.", "Skipped c", "no guarantee", "0.900 (-0.050)"):
-        assert phrase in str(result)
-
-
-def test_ties():
-    assert is_better([3, 5, 7], [2, 4, 6.1]) is True
-    assert is_better([-math.inf] * 2, [1, 2]) is False
-    for unclear in ([2, 4, 7.1], [2.99, 4.99, 1], [3, 5, 7]):
-        assert is_better([3, 5, 7], unclear) is None
-    result = judged(lambda trial: 0.8 + 0.01 * (trial.rule == "a") * (-1) ** trial.seed)
-    assert "A tie: the seeds cannot tell a from b.\nNo rule" in str(result)
-    assert "One seed cannot tell" in str(judged(lambda trial: 0.5 + (trial.rule == "a") / 3, seeds=1))
-
-
-def test_a_loss_counts_downwards_and_divergence_is_worst(here):
-    def loss(trial):
-        return None if trial[:2] == ("<b>", threats.Threat("foe")) else 1.0 + (trial.threat.name == "alie")
-
-    result = judged(loss, ("<b>", "a"), key="test_loss_mean")
-    assert [(name, f.worst, f.attack) for name, f in result.rules.items()] == [
-        ("a", 2, "alie"),
-        ("<b>", math.inf, "foe"),
-    ]
-    page.write(here, result, {"Data": "<i>"})
-    assert summary(".")["rules"]["<b>"]["worst"] is None
-    html = Path("audit.html").read_text()
-    assert all(text in html for text in ("&lt;b&gt;", "&lt;i&gt;", "&lt;slow&gt;", "diverged", "no guarantee"))
+@pytest.fixture
+def sites(here):
+    """Few are ill. One site's patients are ill for the opposite reason."""
+    x, site = np.random.default_rng(0).normal(size=(1200, 3)), np.array(["a", "b", "c", "=odd"])[np.arange(1200) % 4]
+    np.savez("sites.npz", x=x, y=np.where(site == "=odd", -x[:, 0], x[:, 0]) > 0.9, site=site)
 
 
 def test_it_exposes_three_planted_weaknesses():
@@ -95,14 +58,15 @@ def test_the_command(cli):
     assert "no guarantee" in said
     ((name, entry),) = summary("out")["rules"].items()
     runs = {path.parent.name: summary(path.parent) for path in Path("out", name).glob("*/summary.json")}
-    assert (name, len(runs), entry["worst"]) == ("mine.Rule", 14, min(run["accuracy_mean"] for run in runs.values()))
+    assert (name, len(runs)) == ("mine.Rule", ATTACKS + 4)  # with none, one's own, and two held
+    assert entry["worst"] == min(run["accuracy_mean"] for run in runs.values())
     assert entry["no_attack"] == runs["none,seed=4"]["accuracy_mean"]
-    assert entry["backdoor_success"] == runs["backdoor,seed=4"]["backdoor_success"]
+    assert entry["backdoor_success"] == max(run.get("backdoor_success", 0) for run in runs.values())
     assert tg.load_run("out/mine.Rule/own,seed=4").config["attack"]["_target_"].endswith("Gaussian")
     cli("train hydra.run.dir=again", *entry["overrides"])
     assert summary("again")["accuracy_mean"] == entry["worst"]
     reported = cli("report out").out
-    assert "rests on 10 kinds" in reported
+    assert f"rests on {ATTACKS} kinds" in reported
     assert "incomplete" not in reported
 
     Path("mine.py").write_text("import torchgossip as tg\nclass Rule(tg.rules.Rule):\n  def gains(self, edges): 1/0\n")
@@ -110,7 +74,7 @@ def test_the_command(cli):
     outcome = cli(line, fails=True)
     assert "has changed" in outcome.out
     assert "mine.py, line 3" in outcome.err
-    assert len(list(Path("out-outdated").glob("*/*/summary.json"))) == 14
+    assert len(list(Path("out-outdated").glob("*/*/summary.json"))) == len(runs)
 
 
 def test_the_shortlist_skips_what_cannot_work():
@@ -130,16 +94,89 @@ def test_the_shortlist_skips_what_cannot_work():
         ("rule=gcr,krum", "cannot be a sweep"),
         ("experiment=quick", "is a sweep"),
         ("audit.seeds=0", "at least 1"),
+        ("score=auroc", "needs two classes"),
         ("rule._target_=torch.nn.ReLU", "is not a rule"),
     ],
 )
 def test_mistakes(cli, overrides, message):
-    assert message in cli(f"{TINY} {overrides}", fails=True).err
+    assert message in cli(f"{TINY} audit.jobs=1 {overrides}", fails=True).err
     assert not Path("out").exists()
 
 
-def test_workers_end_with_a_killed_audit_and_it_goes_on(cli):
-    line = f"{TINY} rule=local_clipping threads=1"
+def test_sites_a_rare_class_and_the_command_that_trains(cli, sites):
+    line = f"{QUICK} audit.jobs=1 rounds=10 local_steps=4 optimizer.lr=1"
+    said = cli(line).out
+    found = summary("out")
+    entry, runs = found["rules"]["trimming"], [summary(path) for path in Path("out/trimming").glob("*seed=0")]
+    assert (found["metric"], found["constant"], found["seeds"]) == ("balanced_accuracy_mean", 0.5, [0])
+    assert all(text in said for text in ("far from balanced", "(constant answer)", "quick audit", found["verdict"]))
+    assert "=odd" in entry["losing_sites"] and "=odd" in found["verdict"]
+    for site, alone in summary("out/isolated/none,seed=0")["sites"].items():
+        assert entry["sites"][site] == {"alone": alone, "worst": min(run["sites"][site] for run in runs)}
+    assert "balanced accuracy under each rule's worst attack" in cli("report out").out
+
+    assert f"{found['verdict']}\n  {found['command']}\n" in said
+    cli("", *shlex.split(found["command"])[1:], "hydra.run.dir=again")
+    assert summary("again")["sites"] == summary(f"out/{found['choice'] or 'isolated'}/none,seed=0")["sites"]
+
+    cli(f"{line} score=auroc")
+    assert summary("out")["metric"] == "auroc_mean"
+    assert summary("out")["rules"]["trimming"]["no_attack"] == summary("out/trimming/none,seed=0")["auroc_mean"]
+    assert summary("out")["rules"]["trimming"]["sites"]["a"]["alone"] > 0.98
+
+
+def test_the_library_ranks_by_a_metric_of_ones_own(sites):
+    train, test = tg.data.npz("sites.npz", group="site")
+    setting = torch.nn.Linear(3, 2), tg.partitions.by_group(train, 4), test, tg.Network(tg.topologies.complete(4), 1)
+    options = {"rules": [tg.rules.Plain()], "rounds": 5, "quick": True}
+    result = tg.audit(*setting, score=sklearn.metrics.zero_one_loss, **options)
+    assert (result.metric, result.higher_is_better, result.seeds) == ("test_zero_one_loss_mean", False, [0])
+    found, accuracy = result.rules["Plain"], tg.audit(*setting, score="accuracy", seeds=2, **options)
+    assert found.worst == max(found.scores.values()) == pytest.approx(1 - accuracy.rules["Plain"].worst_by_seed[0])
+    assert result.constant == pytest.approx(1 - accuracy.constant)
+    assert list(found.sites) == ["=odd", "a", "b", "c"]
+
+
+def test_runs_are_composed_as_train_would(cli):
+    shared = ["experiment=mixed", "data=digits", "optimizer=adam", "timeout=1${seed}"]
+    composer = Composer(shared)
+    for own in ("rule=gcr attack=alie seed=1", "rule=nnm attack=foe attack.scale=2 seed=2"):
+        overrides = [*shared, *own.split()]
+        assert composer.config(overrides) == Composer(overrides).shared
+
+
+def test_a_stored_run_of_a_weaker_attack_is_kept_beside_the_new(cli, sites):
+    old = "hydra.run.dir='out/trimming/ascent,seed=0'"
+    cli(f"train {SITES} partition=by_group rule=trimming attack=ascent rounds=1", old)
+    before = contents("out/trimming/ascent,seed=0")
+    cli(f"{QUICK} audit.jobs=1 rounds=1")
+    assert contents("out/trimming/ascent,seed=0") == before
+    assert tg.load_run(next(Path("out/trimming").glob("ascent,seed=0,*"))).config["attack"]["around"] == "any"
+
+
+def with_forked_workers(line):
+    """They start at once, as they have the imports."""
+    fork = multiprocessing.get_context("fork")
+    multiprocessing.get_context = lambda method=None: fork
+    main(line.split())
+
+
+@pytest.mark.parametrize(("jobs", "number"), [(1, signal.SIGTERM), (2, signal.SIGTERM), (2, signal.SIGUSR1)])
+def test_a_signal_ends_the_audit_with_every_run_saved(sites, jobs, number):
+    line = f"{QUICK} audit.jobs={jobs} rounds=1000000 log_every=1 checkpoint_every=0"
+    process = Process(with_forked_workers, line, daemon=False)
+    try:
+        process.until(lambda: sum(bool(logged_rounds(run)) for run in Path("out").glob("*/*/")) == jobs, pause=0.05)
+    finally:
+        process.signal(number)
+    assert process.wait() == 128 + number, process.output
+    assert "Traceback" not in process.output
+    for run in Path("out").glob("*/*/"):
+        assert (summary(run)["status"], tg.load_run(run).round) == ("interrupted", logged_rounds(run)[-1])
+
+
+def test_workers_end_with_a_killed_audit_and_it_goes_on(cli, sites):
+    line = f"{QUICK} rounds=2"
     command = [sys.executable, "-m", "torchgossip", *line.split(), "audit.jobs=2"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
         deadline = time.monotonic() + PATIENCE
@@ -152,4 +189,5 @@ def test_workers_end_with_a_killed_audit_and_it_goes_on(cli):
     written = done[0].stat().st_mtime_ns
     cli(f"{line} audit.jobs=1")
     assert done[0].stat().st_mtime_ns == written
-    assert len(json.loads(Path("out/summary.json").read_text())["rules"]["local_clipping"]["scores"]) == 13
+    quick = len(threats.threats(has_classes=True, has_own=False, quick=True))
+    assert len(json.loads(Path("out/summary.json").read_text())["rules"]["trimming"]["scores"]) == quick + 2

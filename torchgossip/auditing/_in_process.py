@@ -11,15 +11,23 @@ from torch.utils.data import Dataset
 from torchgossip.attacks import Attack, Backdoor
 from torchgossip.auditing import page, threats
 from torchgossip.auditing.driver import Audit
-from torchgossip.auditing.plan import ISOLATED, ORACLE, Trial
-from torchgossip.auditing.verdict import AuditResult
+from torchgossip.auditing.plan import ISOLATED, ORACLE, Trial, usual_seeds
+from torchgossip.auditing.result import AuditResult
 from torchgossip.gossip import Gossip
 from torchgossip.network import Network
 from torchgossip.rules import Isolated, Oracle, Rule, VectorRule
 from torchgossip.support import checks
 from torchgossip.training import Trainer
+from torchgossip.training.scoring.sheet import ScoreSheet
+from torchgossip.training.trainer import local_of
 
 AnyRule = Rule | VectorRule
+
+_BATCH_SIZE = 512  # of an evaluation
+
+
+class _Usual(int):
+    """A default that can be told from the same number when it is given."""
 
 
 def audit(
@@ -32,11 +40,15 @@ def audit(
     *,
     attack: Attack | None = None,
     seed: int = 0,
-    seeds: int = 3,
+    seeds: int = _Usual(usual_seeds(quick=False)),
     step_size: float | str = "auto",
     link_loss: float = 0.0,
+    bits: int | None = None,
+    by_size: bool = False,
     folder: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], object] | None = None,
+    score: str | Callable[..., Any] | None = None,
+    quick: bool = False,
     **training: Any,
 ) -> AuditResult:
     """Train with each rule under a fixed set of adaptive attacks, one run after another, and find its worst case.
@@ -47,25 +59,37 @@ def audit(
         rules: named by their classes, or by the keys of a dict. By default a shortlist.
         attack: one of your own, to join the set under the name `own`.
         seeds: how many, from `seed` on. They vary batches and attacks, but not the shards or the initial model.
-        step_size, link_loss: as for a `Gossip`.
+        step_size, link_loss, bits, by_size: as for a `Gossip`.
         folder: where to write `audit.html` and `summary.json`.
         progress: is told how many runs have ended, and how many there will be.
+        score: what to rank by: `"accuracy"`, `"balanced_accuracy"`, `"auroc"`, `"perplexity"`, `"loss"`, or a metric,
+            itself or by its name in `metrics`. By default it follows from the task and the test set.
+        quick: about a third of the runs: fewer attacks, and one seed unless `seeds` is given.
     """
     checks.count("rounds", rounds, 1)
+    quick, metrics = checks.flag("quick", quick), dict(training.pop("metrics", None) or {})
+    if callable(function := score):
+        metrics[score := _name_of(function)] = function
     baselines: dict[str, AnyRule] = {ORACLE: Oracle(), ISOLATED: Isolated()}
 
     def trainer(rule: AnyRule, attack: Attack | None, seed: int) -> Trainer:
-        gossip = Gossip(network, rule, attack, step_size, seed, link_loss=link_loss)
+        gossip = Gossip(network, rule, attack, step_size, seed, link_loss=link_loss, bits=bits, by_size=by_size)
         return Trainer(model, shards, gossip, seed=seed, **training)
+
+    def sheet(trainer: Trainer, score: Any) -> ScoreSheet:
+        return ScoreSheet(local_of(trainer), test, metrics, score, _BATCH_SIZE, nodes_only=True)
 
     def run(trial: Trial) -> dict[str, Any]:
         made = attack if trial.threat == threats.OWN else trial.threat.make()
-        return _summary(trainer((driver.rules | baselines)[trial.rule], made, trial.seed), rounds, test)
+        trained = trainer((driver.rules | baselines)[trial.rule], made, trial.seed)
+        trained.fit(rounds)
+        return _summary(trained, sheet(trained, driver.plan.score.column), test)
 
-    all_seeds = range(seed, seed + checks.count("seeds", seeds, 1))
-    driver = Audit(
-        trainer(baselines[ISOLATED], attack, seed), _named(rules), rules is not None, all_seeds, attack is not None
-    )
+    count = usual_seeds(quick) if isinstance(seeds, _Usual) else checks.count("seeds", seeds, 1)
+    example = trainer(baselines[ISOLATED], attack, seed)
+    given = {"chosen": rules is not None, "own": attack is not None, "quick": quick}
+    driver = Audit(example, sheet(example, score), _named(rules), range(seed, seed + count), **given)
+    del example
     result = driver.run(run, lambda done: progress and progress(done, driver.plan.size))
     if folder is not None:
         facts = {"Network": repr(network), "Model": type(model).__name__, "Rounds": f"{rounds:,}"}
@@ -91,12 +115,16 @@ def _named(rules: Sequence[AnyRule] | Mapping[str, AnyRule] | None) -> dict[str,
     return named
 
 
-def _summary(trainer: Trainer, rounds: int, test: Dataset[Any]) -> dict[str, Any]:
-    trainer.fit(rounds)
+def _name_of(metric: Callable[..., Any]) -> str:
+    name = getattr(getattr(metric, "func", metric), "__name__", type(metric).__name__)
+    return name if name.isidentifier() and name != "loss" else "score"
+
+
+def _summary(trainer: Trainer, sheet: ScoreSheet, test: Dataset[Any]) -> dict[str, Any]:
+    """As a run of `train` would write it."""
     if trainer.diverged:
         return {"status": "diverged"}
-    scores = trainer.evaluate(test)
-    summary = {"accuracy_mean": scores.accuracy, "test_loss_mean": scores.loss}
+    summary = {"status": "finished"} | sheet.row() | sheet.summary()
     if isinstance(trainer.gossip.attack, Backdoor):
-        summary["backdoor_success"] = trainer.backdoor_success(test)
-    return {"status": "finished"} | {key: float(values.mean()) for key, values in summary.items()}
+        summary["backdoor_success"] = float(trainer.backdoor_success(test, _BATCH_SIZE).mean())
+    return summary

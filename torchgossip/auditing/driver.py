@@ -2,28 +2,43 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import replace
 from typing import Any
 
 from torchgossip.auditing import threats
 from torchgossip.auditing.plan import Plan, Trial
-from torchgossip.auditing.verdict import AuditResult, judge
+from torchgossip.auditing.result import AuditResult
+from torchgossip.auditing.verdict import judge
 from torchgossip.rules import Rule, VectorRule
 from torchgossip.training import Trainer
+from torchgossip.training.scoring.sheet import ScoreSheet
 
 Summary = Mapping[str, Any]
 
 
 class Audit:
-    """Of the rules that can work in the setting of `example`. With `own`, the user brings an attack.
+    """Of the rules that can work in the setting of `example`, whose `sheet` settles the score.
 
-    Rules that the user has `chosen` are run in spite of a warning.
+    With `own`, the user brings an attack. Rules that the user has `chosen` are run in spite of a warning.
     """
 
     def __init__(
-        self, example: Trainer, rules: dict[str, Rule | VectorRule], chosen: bool, seeds: Sequence[int], own: bool
+        self,
+        example: Trainer,
+        sheet: ScoreSheet,
+        rules: dict[str, Rule | VectorRule],
+        seeds: Sequence[int],
+        *,
+        chosen: bool,
+        own: bool,
+        quick: bool,
     ) -> None:
         self.rules, self._skipped = threats.usable(rules, example.gossip.network, example.gossip.link_loss, chosen)
-        self.plan = Plan(list(self.rules), threats.threats(example.task.has_classes, own), seeds)
+        self._untrained, self._constant = sheet.untrained()[sheet.score.column], sheet.constant()
+        self.samples = sheet.site_samples()
+        self.plan = Plan(
+            list(self.rules), threats.threats(example.task.has_classes, own, quick), seeds, sheet.score, quick
+        )
 
     def run(
         self,
@@ -43,4 +58,5 @@ class Audit:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 self.plan.summaries[running.pop(future)] = future.result()
             progress(len(self.plan.summaries))
-        return judge(self.plan, self._skipped, overrides)
+        result = judge(self.plan, self._skipped, self.samples, overrides)
+        return replace(result, constant=self._constant, untrained=self._untrained)

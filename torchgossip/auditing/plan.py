@@ -1,15 +1,16 @@
 """Which runs an audit needs. Later ones follow from the results of earlier ones."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from torchgossip.auditing.threats import BACKDOOR, NONE, Threat
+from torchgossip.auditing.threats import BACKDOORS, NONE, Threat
+from torchgossip.training.scoring.score import Score
 
 ORACLE, ISOLATED = "oracle", "isolated"
+HARMLESS = 0.01  # a loss of score, as a share of it, that seeds alone bring about
 
-_HARMLESS = 0.01  # a loss of score, as a share of it, that seeds alone bring about
+_SEEDS = 3
 
 
 class Trial(NamedTuple):
@@ -20,6 +21,10 @@ class Trial(NamedTuple):
     seed: int
 
 
+def usual_seeds(quick: bool) -> int:
+    return 1 if quick else _SEEDS
+
+
 @dataclass
 class Plan:
     """Each rule runs with no attack and under every threat.
@@ -27,68 +32,63 @@ class Plan:
     Then its worst attack is held at fixed scales, and the worst of all is repeated with the further seeds.
 
     Attributes:
+        quick: whether the attack is held at the first scale only.
         summaries: of the trials that have ended, as in a run's `summary.json`.
     """
 
     rules: Sequence[str]
     threats: Sequence[Threat]
     seeds: Sequence[int]
+    score: Score
+    quick: bool = False
     summaries: dict[Trial, Mapping[str, Any]] = field(default_factory=dict)
 
     def pending(self) -> list[Trial]:
         """The trials that are known to be needed, and have not ended."""
-        needed = [trial for rule in self.rules for trial in self._trials(rule)] + [self.oracle, *self.isolated]
+        needed = [trial for rule in self.rules for trial in self.trials(rule)] + [self.oracle, *self.isolated]
         return [trial for trial in dict.fromkeys(needed) if trial not in self.summaries]
 
     @property
     def size(self) -> int:
-        """How many trials there will be, at most."""
-        each = 1 + len(self.threats) + len(self.threats[0].held()) + len(self.seeds) - 1
+        """How many trials there will be."""
+        each = 1 + len(self.threats) + len(self._held(self.threats[0])) + len(self.seeds) - 1
         return len(self.rules) * each + 1 + len(self.seeds)
 
     @property
     def oracle(self) -> Trial:
-        """No attack reaches it, so one run gives its score and the share that a trigger gets by chance."""
-        return Trial(ORACLE, BACKDOOR if BACKDOOR in self.threats else NONE, self.seeds[0])
+        """No attack reaches it, so one run gives its score and the share that the trigger gets by chance."""
+        return Trial(ORACLE, BACKDOORS[0] if set(BACKDOORS) & set(self.threats) else NONE, self.seeds[0])
 
     @property
     def isolated(self) -> list[Trial]:
         return [Trial(ISOLATED, NONE, seed) for seed in self.seeds]
 
-    def _trials(self, rule: str) -> list[Trial]:
+    def trials(self, rule: str) -> list[Trial]:
+        """As far as they are known."""
         trials = [Trial(rule, threat, self.seeds[0]) for threat in (NONE, *self.threats)]
         if all(trial in self.summaries for trial in trials):
-            trials += [trials[0]._replace(threat=threat) for threat in self._to_hold(trials).held()]
+            trials += [trials[0]._replace(threat=threat) for threat in self._held(self._to_hold(trials))]
         if all(trial in self.summaries for trial in trials):
             trials += [self.worst(trials)._replace(seed=seed) for seed in self.seeds[1:]]
         return trials
 
+    def _held(self, threat: Threat) -> list[Threat]:
+        return threat.held()[: 1 if self.quick else None]
+
     def _to_hold(self, trials: list[Trial]) -> Threat:
         """A rule that shrugs off every loud attack ranks them by noise, so it gets the one that always harms."""
         worst, calm = self.worst([trial for trial in trials if trial.threat.can_be_held]), self.goodness(trials[0])
-        return worst.threat if self.goodness(worst) < calm - _HARMLESS * abs(calm) else Threat("ascent")
+        return worst.threat if self.goodness(worst) < calm - HARMLESS * abs(calm) else Threat("ascent")
 
     def attacks_on(self, rule: str) -> list[Trial]:
         """Its trials with the first seed."""
-        return [trial for trial in self._trials(rule) if trial.seed == self.seeds[0]]
+        return [trial for trial in self.trials(rule) if trial.seed == self.seeds[0]]
 
     def worst(self, trials: list[Trial]) -> Trial:
         return min(trials, key=self.goodness)
 
-    @property
-    def metric(self) -> str:
-        """The key of the score, as a report chooses it."""
-        known = (summary.get("accuracy_mean") for summary in self.summaries.values())
-        return "accuracy_mean" if any(v is not None and not math.isnan(v) for v in known) else "test_loss_mean"
-
-    def score(self, trial: Trial) -> float:
-        """A run that diverged has accuracy 0, or an infinite loss."""
-        summary = self.summaries[trial]
-        value = summary.get(self.metric)
-        if summary["status"] == "diverged" or value is None or math.isnan(value):
-            return 0.0 if self.metric == "accuracy_mean" else math.inf
-        return float(value)
+    def value(self, trial: Trial) -> float:
+        return self.score.of_run(self.summaries[trial])
 
     def goodness(self, trial: Trial) -> float:
-        """The score, with the sign that makes more better."""
-        return self.score(trial) if self.metric == "accuracy_mean" else -self.score(trial)
+        return self.score.goodness(self.value(trial))

@@ -9,9 +9,10 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from torchgossip.auditing import page
-from torchgossip.auditing.plan import Trial
-from torchgossip.auditing.threats import OWN, SHORTLIST, Threat
-from torchgossip.cli import _config, _main, _sweeps
+from torchgossip.auditing.plan import Trial, usual_seeds
+from torchgossip.auditing.threats import NONE, OWN, SHORTLIST, Threat
+from torchgossip.cli import _config, _sweeps
+from torchgossip.cli._audit_composer import Composer
 from torchgossip.cli._display import Display
 from torchgossip.jobs import audit, pool, process
 from torchgossip.runs import configs
@@ -20,11 +21,13 @@ from torchgossip.support import checks
 
 _SETTINGS = """Trains with each rule under a fixed set of adaptive attacks, and reports the worst case found.
 
-It takes every setting of train (torchgossip train --help). An attack that you choose joins the set. Its own:
+It takes every setting of train (torchgossip train --help). An attack that you choose joins the set.
+score=… chooses what it ranks by. Its own settings:
 
   audit.rules    options or classes, such as 'audit.rules=[gcr,krum,my_rule.SoftTrimming]'. By default the
                  rule that you choose with rule=…, or else a shortlist
-  audit.seeds    each rule's worst attack is repeated on this many seeds (3)
+  audit.seeds    each rule's worst attack is repeated on this many seeds (3, or 1 if quick)
+  audit.quick    true runs about a third as much, for costly models
   audit.jobs     runs at a time (one per core, or 1 on a GPU)
   hydra.run.dir  its folder. By default the same command finds the same folder, and goes on"""
 
@@ -45,22 +48,28 @@ class AuditCommand:
         self, shared: list[str], rules: dict[str, list[str]], chosen: bool, attack: list[str], own: Config, folder: Path
     ) -> None:
         self.rules, self.chosen, self.attack, self.folder, self._shared = rules, chosen, attack, folder, shared
-        config, defaults = _main.compose("train", shared), _config._packaged("train")
-        self.seeds = range(config["seed"], config["seed"] + own["seeds"])
+        self._composer, self.quick = Composer(shared), own["quick"]
+        config = self._composer.shared
+        self.seeds = range(config["seed"], config["seed"] + (own["seeds"] or usual_seeds(self.quick)))
         self.jobs: int = own["jobs"] or (pool.cores() if process.device_of(config["device"]).type == "cpu" else 1)
-        if config["threads"] is None:  # they affect rounding, and so the figure that the overrides repeat
-            self._shared = [*shared, f"threads={max(1, pool.cores() // self.jobs)}"]
-        # Only the last round is judged, so `train`'s own defaults give way to fewer scores.
-        lighter = {"eval_every": max(1, -(-config["rounds"] // 4)), "log_every": max(1, config["rounds"] // 30)}
-        self._lighter = {key: value for key, value in lighter.items() if config[key] == defaults[key]}
+        # They affect rounding, and so the figure that the overrides repeat.
+        self._threads = [f"threads={max(1, pool.cores() // self.jobs)}"] * (config["threads"] is None)
+        # Only the last round is judged.
+        lighter = {"eval_every": 0, "log_every": max(config["log_every"], config["rounds"] // 30)}
+        typed = {override.lstrip("+").partition("=")[0] for override in shared}
+        self._lighter = {key: value for key, value in lighter.items() if key not in typed}
+
+    def command(self, rule: str) -> str:
+        """It trains with the rule, under no attack."""
+        return f"{process.program('torchgossip')} train {shlex.join(self._line(rule, NONE))}"
 
     def overrides(self, trial: Trial) -> list[str]:
-        given = self._line(trial.rule, trial.threat)
+        given = [*self._line(trial.rule, trial.threat), *self._threads]
         return [*(override for override in given if not override.startswith("seed=")), f"seed={trial.seed}"]
 
     def config(self, trial: Trial) -> Config:
         """As `train` would compose it."""
-        config = _main.compose("train", self.overrides(trial))
+        config = self._composer.config(self.overrides(trial))
         for group, option in {"rule": trial.rule, "attack": trial.threat.name}.items():
             if _config._packaged(f"{group}/{option}").get("_target_", found := config[group]["_target_"]) != found:
                 raise ValueError(
@@ -112,9 +121,10 @@ def _own_settings(given: dict[str, Any]) -> dict[str, Any]:
     for key in given.keys() - defaults.keys():
         raise ValueError(f"There is no setting '{key}'.{checks.suggestion(key, defaults)} --help lists the settings.")
     own = {key.removeprefix("audit."): value for key, value in (defaults | given).items()}
-    checks.count("audit.seeds", own["seeds"], 1)
-    if own["jobs"] is not None:
-        checks.count("audit.jobs", own["jobs"], 1)
+    checks.flag("audit.quick", own["quick"])
+    for key in ("seeds", "jobs"):
+        if own[key] is not None:
+            checks.count(f"audit.{key}", own[key], 1)
     own["rules"] = [own["rules"]] if isinstance(own["rules"], str) else own["rules"] or []
     if not isinstance(own["rules"], list) or not all(isinstance(name, str) for name in own["rules"]):
         raise ValueError("audit.rules must be a list of names, such as 'audit.rules=[gcr,my_rule.SoftTrimming]'.")

@@ -4,21 +4,22 @@ import hashlib
 import inspect
 import time
 from concurrent.futures import Future
-from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
 from torchgossip.auditing import page, threats
 from torchgossip.auditing.driver import Audit, Summary
 from torchgossip.auditing.plan import ISOLATED, Trial
-from torchgossip.auditing.verdict import AuditResult
+from torchgossip.auditing.result import AuditResult
 from torchgossip.jobs import plugins, process
 from torchgossip.jobs.pool import Pool
 from torchgossip.jobs.train import TrainJob
 from torchgossip.jobs.watching import Watcher
 from torchgossip.rules import Rule, VectorRule
-from torchgossip.runs import storage
+from torchgossip.runs import configs, frozen, resuming, run_folder, storage
 from torchgossip.runs.configs import Config
+from torchgossip.training.scoring import progress
 
 _SOURCE = ".source"
 
@@ -30,6 +31,7 @@ class Brief(Protocol):
     chosen: bool
     attack: list[str]
     seeds: range
+    quick: bool
     jobs: int
     folder: Path
 
@@ -37,31 +39,52 @@ class Brief(Protocol):
 
     def overrides(self, trial: Trial) -> list[str]: ...
 
+    def command(self, rule: str) -> str: ...
+
     def rule_folder(self, rule: str) -> Path: ...
 
 
 def run(request: Brief, watcher: Watcher) -> AuditResult:
-    config = request.config(Trial(ISOLATED, threats.OWN if request.attack else threats.NONE, request.seeds[0]))
-    with process.joined(config) as ranks:
-        job = TrainJob(config, ranks)  # so that a mistake shows once, and before any run
-    rules = {name: _made(request, name) for name in request.rules}
-    audit = Audit(job.trainer, rules, request.chosen, request.seeds, bool(request.attack))
-    facts = {key: value for key, value in job.facts().items() if key not in ("Rule", "Attack")}
-    facts |= {"Rules": ", ".join(audit.rules), "Attacks": ", ".join(map(str, audit.plan.threats))}
-    del job
-
-    watcher.say("torchgossip audit", "bold")
-    watcher.table(facts | {"Runs": f"{audit.plan.size}, {request.jobs} at a time, in {request.folder}"})
-    _prepare_folder(request, audit.rules, watcher)
-    with watcher.counting("Run", audit.plan.size) as show, closing(Pool(request.jobs)) as pool:
+    shared = resuming.inherited(request.folder)
+    with Pool(request.jobs) as pool, progress.told_to(watcher.scoring):
+        audit, facts = _set_up(request, shared)
+        watcher.say("torchgossip audit", "bold")
+        watcher.table(facts | {"Runs": f"{audit.plan.size}, {request.jobs} at a time, in {request.folder}"})
+        _prepare_folder(request, audit.rules, watcher)
 
         def start(trial: Trial) -> "Future[Summary]":
-            folder = request.rule_folder(trial.rule) / f"{str(trial.threat).replace(' ', '_')},seed={trial.seed}"
-            return pool.submit(request.config(trial), folder, f"{trial.rule} under {trial.threat}")
+            config = request.config(trial) | shared
+            config["score"] = config.get("score") or audit.plan.score.column
+            return pool.submit(config, _run_folder(request, trial, config), f"{trial.rule} under {trial.threat}")
 
-        result = audit.run(start, show, request.jobs, request.overrides)
+        with watcher.counting("Run", audit.plan.size) as show:
+            result = audit.run(start, show, request.jobs, request.overrides)
+    result = replace(result, command=request.command(result.choice or ISOLATED))
     page.write(request.folder, result, facts)
     return result
+
+
+def _set_up(request: Brief, shared: Config) -> tuple[Audit, dict[str, str]]:
+    """With one job made, so that a mistake shows once, and before any run."""
+    config = request.config(Trial(ISOLATED, threats.OWN if request.attack else threats.NONE, request.seeds[0])) | shared
+    with process.joined(config) as ranks:
+        job, rules = TrainJob(config, ranks), {name: _made(request, name) for name in request.rules}
+        given = {"chosen": request.chosen, "own": bool(request.attack), "quick": request.quick}
+        audit = Audit(job.trainer, job.scoring, rules, request.seeds, **given)
+    facts = {key: value for key, value in job.facts().items() if key not in ("Rule", "Attack")}
+    attacks = ", ".join(map(str, audit.plan.threats)) + " (quick)" * request.quick
+    return audit, facts | {"Rules": ", ".join(audit.rules), "Attacks": attacks, "Score": audit.plan.score.name}
+
+
+def _run_folder(request: Brief, trial: Trial, config: Config) -> Path:
+    """A run from a release in which this attack was weaker stays as it is, and the new one goes beside it."""
+    folder = request.rule_folder(trial.rule) / f"{str(trial.threat).replace(' ', '_')},seed={trial.seed}"
+    stored = run_folder.read_config(folder / storage.CONFIG)
+    if stored is None or trial.threat == threats.OWN:
+        return folder
+    changes = configs.changes({"attack": stored["attack"]}, {"attack": config["attack"]})
+    digest = hashlib.sha256(repr(changes).encode()).hexdigest()[:8]
+    return folder.with_name(f"{folder.name},{digest}") if changes else folder
 
 
 def _made(request: Brief, name: str) -> Rule | VectorRule:
@@ -86,6 +109,7 @@ def _prepare_folder(request: Brief, rules: dict[str, Rule | VectorRule], watcher
         folder.mkdir(parents=True, exist_ok=True)
         storage.write_text(folder / _SOURCE, source)
     summary.unlink(missing_ok=True)
+    frozen.share_within(request.folder)
 
 
 def _source_digest(rule: object) -> str:

@@ -13,22 +13,29 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchgossip.jobs import errors, process, train
+from torchgossip.jobs import errors, process, runner, signals
+from torchgossip.jobs.train import TrainJob
 from torchgossip.jobs.watching import Watcher
 from torchgossip.runs import run_folder
 from torchgossip.runs.configs import Config
 
 _Outcome = tuple[int, str]  # an exit code, and what the run wrote to standard error
+_WORKER_ENDED = "A worker process ended. If it ran out of memory, lower audit.jobs. The same command goes on from here."
 
 
-class Pool:
-    """With one job, runs take place in this process, as they are submitted."""
+class Pool(contextlib.ExitStack):
+    """With one job, runs take place in this process, as they are submitted. Closing lets runs save and end."""
 
     def __init__(self, jobs: int) -> None:
+        super().__init__()
         self._others, self._said = set(multiprocessing.active_children()), set[str]()
         self._executor: Executor | None = None
         if jobs > 1:  # spawned, since neither OpenMP nor CUDA survives a fork
             self._executor = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _watch_parent)
+            self.enter_context(signals.handling([signal.SIGTERM, *signals.warnings()], _exit))
+            self.callback(self._stop, self._executor)
+            for _ in range(jobs):  # the workers start while the caller sets up
+                self._executor.submit(_warm_up)
 
     def submit(self, config: Config, folder: Path, name: str) -> "Future[Mapping[str, Any]]":
         """The run's summary, or else why it has none."""
@@ -44,16 +51,17 @@ class Pool:
         if self._executor is None:
             settle(partial(_quietly, config, folder))
         else:
-            self._executor.submit(_in_worker, config, folder).add_done_callback(lambda done: settle(done.result))
+            try:
+                self._executor.submit(_in_worker, config, folder).add_done_callback(lambda done: settle(done.result))
+            except BrokenExecutor:
+                raise OSError(_WORKER_ENDED) from None
         return summary
 
     def _check(self, outcome: Callable[[], _Outcome], name: str) -> None:
         try:
             code, text = outcome()
         except BrokenExecutor:
-            raise OSError(
-                "A worker process ended. If it ran out of memory, lower audit.jobs. The same command goes on from here."
-            ) from None
+            raise OSError(_WORKER_ENDED) from None
         if code > 128:
             raise KeyboardInterrupt if code == 128 + signal.SIGINT else SystemExit(code)
         if code:
@@ -62,12 +70,10 @@ class Pool:
             print(line, file=sys.stderr)
             self._said.add(line)
 
-    def close(self) -> None:
-        """Runs that are under way save, and end."""
-        if self._executor is not None:
-            for worker in set(multiprocessing.active_children()) - self._others:
-                worker.terminate()
-            self._executor.shutdown(cancel_futures=True)
+    def _stop(self, executor: Executor) -> None:
+        for worker in set(multiprocessing.active_children()) - self._others:
+            worker.terminate()
+        executor.shutdown(cancel_futures=True)
 
 
 def cores() -> int:
@@ -75,12 +81,20 @@ def cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
+def _exit(number: int, frame: Any) -> None:
+    raise SystemExit(128 + number)
+
+
+def _warm_up() -> None:
+    process.load("torch._dynamo")  # any optimizer of PyTorch's would, and more slowly
+
+
 def _quietly(config: Config, folder: Path) -> _Outcome:
-    process.load("torch._dynamo")
+    _warm_up()
     with contextlib.redirect_stderr(io.StringIO()) as text:
         try:
             with errors.reported():
-                train.run(config, folder.absolute(), Watcher(brief=True))
+                runner.run(partial(TrainJob, nodes_only=True), config, folder.absolute(), Watcher(brief=True))
         except errors.ReportedError:
             return 1, text.getvalue()
         except SystemExit as stop:

@@ -25,7 +25,9 @@ class Scores(ScoreSheet):
 
     def would_repeat(self, summary: Mapping[str, Any]) -> bool:
         """Whether a stored summary has the score that is asked for. If not, its run is scored again."""
-        return self.asked in (None, summary.get("score")) or summary["status"] == "diverged"
+        if self.asked in (None, summary.get("score")) or summary["status"] == "diverged":
+            return True
+        return "score" not in summary and self.asked in summary and not self.site_samples()  # an early release's
 
 
 @runtime_checkable

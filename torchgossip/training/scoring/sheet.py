@@ -61,7 +61,8 @@ class ScoreSheet:
         nodes = _by_stem(self._latest)
         row = {f"{stem}_{kind}": f(values) for stem, values in nodes.items() for kind, f in _OVER_NODES.items()}
         if not self._nodes_only:
-            row |= {f"{stem}_mean_model": value for stem, value in _by_stem(self._scorer.mean_model(*self._on)).items()}
+            mean = self._latest if len(self._latest.loss) == 1 else self._scorer.mean_model(*self._on)
+            row |= {f"{stem}_mean_model": value for stem, value in _by_stem(mean).items()}
         return {column: float(row.get(column, math.nan)) for column in self.columns}
 
     def summary(self) -> dict[str, Any]:
@@ -88,7 +89,7 @@ class ScoreSheet:
         found = self._scorer.constant(*self._on, self._untrained.class_counts)
         return None if found is None or math.isnan(value := _means(found)[self.score.column]) else value
 
-    def site_rows(self) -> dict[str, int]:
+    def site_samples(self) -> dict[str, int]:
         """How many test samples each site has."""
         counts = Counter(sites.groups_of(self._on[0]))
         return {site: counts[site] for site in self._scorer.sites}
