@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import nn
 
-from torchgossip.peers import _extra
-from torchgossip.peers.roster import Roster, key_path
+from torchgossip.peers.identity import extra
+from torchgossip.peers.identity.roster import Roster, key_path
 
 CHUNK = 2**19
 PATIENT = {"deadline": 100.0, "grace": 100.0}
@@ -42,7 +42,7 @@ def identity(roster, name):
 
 def serve(roster, name, answer, posing=None):
     """On the node's address, `answer(round, call)` yields the messages. `posing` is another key and certificate."""
-    grpc, sites = _extra.grpc(), Roster.read(roster).sites
+    grpc, sites = extra.grpc(), Roster.read(roster).sites
 
     def fetch(request, call):
         round = dict(call.invocation_metadata())["torchgossip-round"]
@@ -59,7 +59,7 @@ class Client:
     """It calls the node `name` with this key and certificate, with none, or without TLS."""
 
     def __init__(self, roster, name, credentials=(None, None), tls=True):
-        self.grpc, site = _extra.grpc(), Roster.read(roster).sites[name]
+        self.grpc, site = extra.grpc(), Roster.read(roster).sites[name]
         options = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
         options += [("grpc.max_reconnect_backoff_ms", 100), ("grpc.initial_reconnect_backoff_ms", 100)]
         if tls:

@@ -18,7 +18,7 @@ from torch import nn
 
 import torchgossip as tg
 from benchmarks.measuring import Action, extra_memory, header, interleaved, row
-from torchgossip.peers.roster import Roster, key_path
+from torchgossip.peers.identity.roster import Roster, key_path
 
 _PEERS = 4
 _PARAMETERS = 10_000_000

@@ -19,7 +19,7 @@ from peering import CHUNK, PATIENT, Client, Vector, header, identity, message, s
 from processes import CONTEXT, PATIENCE, Process, succeed
 
 import torchgossip as tg
-from torchgossip.peers.roster import Roster
+from torchgossip.peers.identity.roster import Roster
 
 SIZE = 3 * CHUNK // 8  # a chunk and a half
 ROUNDS = 8

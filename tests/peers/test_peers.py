@@ -17,7 +17,7 @@ from torch import nn
 import torchgossip as tg
 from torchgossip.gossip.kernels import star
 from torchgossip.gossip.node import NodeGossip
-from torchgossip.peers.roster import Roster
+from torchgossip.peers.identity.roster import Roster
 
 LOCAL = [name for name in RULES if make_rule(name).local]
 GRAPH = nx.relabel_nodes(nx.Graph([*nx.complete_graph(4).edges, (4, 0), (4, 1), (4, 2)]), lambda i: 8 + i)

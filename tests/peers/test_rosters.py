@@ -11,8 +11,9 @@ import torch
 from peering import CHUNK, Vector, header
 
 import torchgossip as tg
-from torchgossip.peers import _wire, keys
-from torchgossip.peers.roster import Roster, address_of, key_path
+from torchgossip.peers import _wire
+from torchgossip.peers.identity import keys
+from torchgossip.peers.identity.roster import Roster, address_of, key_path
 from torchgossip.peers.sites import read_sites
 
 SITES = "name,address,certificate\nberlin,berlin.example.org:7400,berlin.crt\nZürich,[::1]:7401,\n007,192.0.2.7:7402,\n"

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from torchgossip.cli._display import Display
-from torchgossip.peers import keys
-from torchgossip.peers.roster import name_of
+from torchgossip.peers.identity import keys
+from torchgossip.peers.identity.roster import name_of
 
 
 def run(arguments: list[str]) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torchgossip import topologies
 from torchgossip.cli._display import Display
-from torchgossip.peers.roster import FILE, Roster, Site, name_of
+from torchgossip.peers.identity.roster import FILE, Roster, Site, name_of
 from torchgossip.peers.sites import read_sites
 from torchgossip.runs import storage
 from torchgossip.support import checks

@@ -16,8 +16,8 @@ from torchgossip.jobs.learner import Learner
 from torchgossip.jobs.peer_log import Log
 from torchgossip.jobs.scores import Scores
 from torchgossip.jobs.watching import Watcher
-from torchgossip.peers.roster import Roster
-from torchgossip.peers.roster import name_of as node_name
+from torchgossip.peers.identity.roster import Roster
+from torchgossip.peers.identity.roster import name_of as node_name
 from torchgossip.rules import Rule, VectorRule
 from torchgossip.runs import configs
 from torchgossip.runs.configs import Config

@@ -15,8 +15,8 @@ from torchgossip.jobs.job import make_network, name_of, span
 from torchgossip.jobs.train import TrainJob
 from torchgossip.jobs.trial_processes import Supervisor
 from torchgossip.jobs.watching import Watcher
-from torchgossip.peers import keys
-from torchgossip.peers.roster import name_of as node_name
+from torchgossip.peers.identity import keys
+from torchgossip.peers.identity.roster import name_of as node_name
 from torchgossip.runs import configs, run_folder, storage
 from torchgossip.runs.configs import Config
 from torchgossip.support import checks, memory, rendering

@@ -12,7 +12,7 @@ from torchgossip.jobs import trial_nodes
 from torchgossip.jobs.process import shown
 from torchgossip.jobs.signals import Deferral
 from torchgossip.jobs.watching import Watcher
-from torchgossip.peers import keys
+from torchgossip.peers.identity import keys
 
 _PRELOADED = ["torch._dynamo", "cryptography.x509", "torchgossip.jobs.trial_nodes", "torchgossip.runs._tensorboard"]
 _MOST_RESTARTS = 3

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchgossip.peers import _wire
 from torchgossip.peers._link import Answer, Link
 from torchgossip.peers._server import Messages, Server
-from torchgossip.peers.keys import Key
-from torchgossip.peers.roster import Roster
+from torchgossip.peers.identity.keys import Key
+from torchgossip.peers.identity.roster import Roster
 from torchgossip.support import checks, memory
 
 

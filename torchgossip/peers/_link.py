@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgossip.peers import _extra, _wire
-from torchgossip.peers.keys import Key
-from torchgossip.peers.roster import Site
+from torchgossip.peers import _wire
+from torchgossip.peers.identity import extra
+from torchgossip.peers.identity.keys import Key
+from torchgossip.peers.identity.roster import Site
 
 _PAUSE = 0.05  # seconds before a failed call is made again
 _OPTIONS = {
@@ -66,7 +67,7 @@ class Link:
         deadline: float,
         changed: threading.Condition,
     ) -> None:
-        self._grpc = grpc = _extra.grpc()
+        self._grpc = grpc = extra.grpc()
         self._signature, self._inbox, self._deadline, self._changed = signature, inbox, deadline, changed
         self.answer: Answer | None = None
         self.lapse: Answer | None = None

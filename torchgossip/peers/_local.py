@@ -9,8 +9,8 @@ from pathlib import Path
 import networkx as nx
 
 from torchgossip.network import Network
-from torchgossip.peers import _extra, keys
-from torchgossip.peers.roster import FILE, Roster, Site, name_of
+from torchgossip.peers.identity import extra, keys
+from torchgossip.peers.identity.roster import FILE, Roster, Site, name_of
 
 _LOOPBACK = "127.0.0.1"
 # Below the ports of outgoing connections, one of which could otherwise take a node's port while it is down.
@@ -23,7 +23,7 @@ def create(graph: nx.Graph, folder: str | os.PathLike[str], names: Sequence[str]
     A node's name is its label as text, unless `names` gives one for each row. A folder that already holds the
     same network is left as it is.
     """
-    _extra.require()
+    extra.require()
     network, folder = Network(graph), Path(folder).expanduser()
     names = [name_of(label) for label in (network.nodes if names is None else names)]
     if not len(set(names)) == len(names) == network.num_nodes:

@@ -14,12 +14,12 @@ from torch import Tensor, nn
 
 from torchgossip.gossip.mixers import Verdict
 from torchgossip.gossip.node import NodeGossip
-from torchgossip.peers import _extra
 from torchgossip.peers._exchange import Exchange, Patience
 from torchgossip.peers._link import Answer
 from torchgossip.peers._parameters import Parameters
 from torchgossip.peers._stats import NeighbourStats, PeerStats
-from torchgossip.peers.roster import Roster, key_path, name_of
+from torchgossip.peers.identity import extra
+from torchgossip.peers.identity.roster import Roster, key_path, name_of
 from torchgossip.rules import Rule, VectorRule
 from torchgossip.support import ambient, checks
 
@@ -63,7 +63,7 @@ class Peer:
         seed: int = 0,
         rounds: int | None = None,
     ) -> None:
-        _extra.require()
+        extra.require()
         self._parameters, self._roster = Parameters(model), Roster.read(roster)
         self.name, self.round = name_of(name), 0
         self._mixer = NodeGossip(self._roster.network(weights), self._roster.row(self.name), rule, step_size, seed)

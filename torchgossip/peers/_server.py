@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from torchgossip.peers import _extra, _wire
-from torchgossip.peers.keys import Key
-from torchgossip.peers.roster import Site
+from torchgossip.peers import _wire
+from torchgossip.peers.identity import extra
+from torchgossip.peers.identity.keys import Key
+from torchgossip.peers.identity.roster import Site
 
 Messages = Mapping[str, np.ndarray]  # the bytes for each neighbour
 
@@ -43,7 +44,7 @@ class _Guest:
 
 class Server:
     def __init__(self, site: Site, key: Key, neighbours: Sequence[Site], signature: _wire.Signature) -> None:
-        grpc = _extra.grpc()
+        grpc = extra.grpc()
         self._codes, self._signature = grpc.StatusCode, signature
         self._guests = {other.certificate.der: _Guest(other.name) for other in neighbours}
         self._changed = threading.Condition()

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchgossip.peers._exchange import Exchange, Patience
 from torchgossip.peers._parameters import signature_of
-from torchgossip.peers.roster import Roster, key_path
+from torchgossip.peers.identity.roster import Roster, key_path
 
 
 class Attacker:

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from torchgossip.files import packing, refusals, separators, spelling, text
-from torchgossip.peers.keys import Certificate, file_of
-from torchgossip.peers.roster import Site, address_of, name_of
+from torchgossip.peers.identity.keys import Certificate, file_of
+from torchgossip.peers.identity.roster import Site, address_of, name_of
 
 _TITLES = {
     "name": ("name", "site", "node", "sitename", "nodename"),

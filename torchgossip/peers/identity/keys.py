@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgossip.files import text
-from torchgossip.peers import _extra
+from torchgossip.peers.identity import extra
 
 # A certificate counts for as long as the roster lists it, whatever the sites' clocks say.
 _VALID = datetime.datetime(2000, 1, 1), datetime.datetime(9999, 12, 31)
@@ -35,7 +35,7 @@ class Certificate:
 
     @classmethod
     def parse(cls, pem: str) -> "Certificate":
-        _extra.require()
+        extra.require()
         from cryptography import x509
         from cryptography.hazmat.primitives.serialization import Encoding
 
@@ -74,7 +74,7 @@ class Key:
 
     @classmethod
     def read(cls, path: Path) -> "Key":
-        _extra.require()
+        extra.require()
         from cryptography.exceptions import UnsupportedAlgorithm
         from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
@@ -96,7 +96,7 @@ def file_of(name: str, folder: Path, suffix: str) -> Path:
 
 def make_key(path: Path) -> Certificate:
     """Write a new key that only its owner can read. It never replaces a file."""
-    _extra.require()
+    extra.require()
     from cryptography.hazmat.primitives.asymmetric import ec
 
     key = ec.generate_private_key(ec.SECP256R1())

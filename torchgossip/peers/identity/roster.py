@@ -15,7 +15,7 @@ import networkx as nx
 
 from torchgossip.files import text
 from torchgossip.network import Network
-from torchgossip.peers.keys import Certificate, Key, file_of
+from torchgossip.peers.identity.keys import Certificate, Key, file_of
 from torchgossip.support import checks
 
 FORMAT = 1

@@ -1,0 +1,1 @@
+"""Who the nodes are: their keys, and the roster."""
