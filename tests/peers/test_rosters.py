@@ -128,7 +128,7 @@ def test_an_address_is_one_port_of_one_machine(address):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 1", "format = 2", "Upgrade"),
+        ("format = 1", "format = 3", "Upgrade"),
         ('["a", "c"]', '["a"]', "c lists b as a neighbour, but b does not list c"),
         ('["a", "c"]', '["a", "c", "d"]', "b lists 'd' as a neighbour, but no node"),
         ('name = "c"', 'name = "a"', "same name"),

@@ -18,18 +18,21 @@ from torchgossip.network import Network
 from torchgossip.peers.identity.keys import Certificate, Key, file_of
 from torchgossip.support import checks
 
-FORMAT = 1
+FORMAT = 2  # a roster is written in format 1 if all sites have an address, and none a size
 FILE = "roster.toml"
 
-_FIELDS = {"name": str, "address": str, "neighbours": list, "certificate": str}
+_FIELDS = {"name": str, "address": str, "neighbours": list, "certificate": str, "size": int}
 _ADDRESS = re.compile(r"(\[[0-9a-f:.]+\]|[a-z0-9_][a-z0-9_.-]{0,252}):([0-9]{1,5})")
 
 
 @dataclass(frozen=True)
 class Site:
+    """One without an address only dials out. `size` is its number of rows."""
+
     name: str
-    address: str
+    address: str | None
     certificate: Certificate
+    size: int | None = None
 
 
 class Roster:
@@ -37,11 +40,18 @@ class Roster:
 
     def __init__(self, sites: Sequence[Site], links: Iterable[tuple[str, str]]) -> None:
         _check_distinct(sites)
+        _check_sizes(sites)
         self.sites = {site.name: site for site in sites}
         self._rows = {name: row for row, name in enumerate(self.sites)}
         self._graph = nx.empty_graph(len(sites))
         self._graph.add_edges_from((self.row(u), self.row(v)) for u, v in links if u != v)
         Network(self._graph)  # which refuses an empty or a disconnected one
+        for u, v in ((sites[u], sites[v]) for u, v in self._graph.edges):
+            if u.address is None and v.address is None:
+                raise ValueError(
+                    f"{u.name} and {v.name} are linked, but neither has an address, so neither could call the other. "
+                    "Give one an address, or leave that link out with --graph."
+                )
 
     def row(self, name: str) -> int:
         if name not in self._rows:
@@ -63,6 +73,15 @@ class Roster:
         network.nodes = list(self.sites)
         return network
 
+    def sizes(self) -> list[int]:
+        if not (sizes := [site.size for site in self.sites.values() if site.size]):
+            raise ValueError("by_size needs each site's size in the roster. Add a column size to the list of sites.")
+        return sizes
+
+    def outline(self) -> list[Any]:
+        """What must be the same in every site's copy. Addresses may differ, and a key concerns only its own links."""
+        return [[name, site.size, sorted(self._graph[row])] for row, (name, site) in enumerate(self.sites.items())]
+
     def key(self, name: str, path: Path) -> Key:
         """The key at `path`, if it is this node's."""
         self.row(name)
@@ -74,11 +93,13 @@ class Roster:
         return key
 
     def text(self) -> str:
-        lines = ["# A torchgossip roster. It holds no secret, and every site needs the same one.", f"format = {FORMAT}"]
+        format = 1 if all(site.address and site.size is None for site in self.sites.values()) else FORMAT
+        lines = ["# A torchgossip roster. It holds no secret, and every site needs the same one.", f"format = {format}"]
         for name, site in self.sites.items():
             neighbours = sorted((other.name for other in self.neighbours(name)), key=self.row)
-            fields = {"name": name, "address": site.address, "neighbours": neighbours}
-            lines += ["", "[[node]]", *(f"{key} = {json.dumps(v, ensure_ascii=False)}" for key, v in fields.items())]
+            fields = {"name": name, "address": site.address, "size": site.size, "neighbours": neighbours}
+            given = {key: json.dumps(value, ensure_ascii=False) for key, value in fields.items() if value is not None}
+            lines += ["", "[[node]]", *(f"{key} = {value}" for key, value in given.items())]
             lines += ['certificate = """', f'{site.certificate.pem}"""']
         return "\n".join(lines) + "\n"
 
@@ -130,7 +151,7 @@ def name_of(label: Hashable) -> str:
 
 
 def address_of(given: str) -> str:
-    """`host:port`, and nothing else that gRPC would take, such as a scheme or every interface at once."""
+    """`host:port`, and nothing else, such as a scheme or every interface at once."""
     found = _ADDRESS.fullmatch(given.strip().lower())
     if not (found and 0 < int(found[2]) < 2**16 and _is_host(found[1])):
         raise ValueError(
@@ -140,10 +161,26 @@ def address_of(given: str) -> str:
     return f"{found[1]}:{int(found[2])}"
 
 
+def listening_address(listen: str | int, address: str | None) -> str:
+    """`host:port` to bind, with an empty host for every interface. A missing port is that of `address`."""
+    given = str(listen).strip().lower()
+    host, port = ("", given) if given.isdecimal() else re.split(r":(?=[0-9]+$)|$", given, maxsplit=1)
+    port = port or (address or "").rpartition(":")[2]
+    is_everywhere = host in ("", "0.0.0.0", "[::]")
+    try:
+        checked = address_of(f"{'localhost' if is_everywhere else host}:{port}")
+    except ValueError:
+        raise ValueError(
+            f"Cannot listen on {given[:70]!r}. Write host:port, such as 10.0.0.5:7400, or just a port for every "
+            "address of this machine."
+        ) from None
+    return f"{host}:{int(port)}" if is_everywhere else checked
+
+
 def _is_host(host: str) -> bool:
     is_numeric = all(re.fullmatch(r"0x[0-9a-f]*|[0-9]*", part) for part in host.split("."))
     if not (is_numeric or host[0] == "["):
-        return host not in ("unix", "unix-abstract", "vsock", "dns", "external")
+        return host not in ("unix", "unix-abstract", "vsock", "dns", "external")  # schemes
     try:
         ip = ipaddress.IPv6Address(host[1:-1]) if host[0] == "[" else ipaddress.IPv4Address(host)
     except ValueError:
@@ -157,18 +194,19 @@ def _nodes(source: str) -> list[dict[str, Any]]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"it is not TOML ({error}). Use the file that `torchgossip roster` wrote.") from error
     if not isinstance(found := document.get("format"), int):
-        raise ValueError(f"it lacks the line format = {FORMAT}. Use the file that `torchgossip roster` wrote.")
-    if found != FORMAT:
-        raise ValueError(f"its format is {found}, and this release reads {FORMAT}. Upgrade torchgossip.")
+        raise ValueError("it lacks the line with its format. Use the file that `torchgossip roster` wrote.")
+    if not 1 <= found <= FORMAT:
+        raise ValueError(f"its format is {found}, and this release reads up to {FORMAT}. Upgrade torchgossip.")
     nodes = document.get("node")
     if document.keys() != {"format", "node"} or not isinstance(nodes, list):
         raise ValueError("it must hold its format, a [[node]] table for each node, and nothing else.")
     for number, node in enumerate(nodes, 1):
-        is_whole = isinstance(node, dict) and {key: type(value) for key, value in node.items()} == _FIELDS
+        types = {key: type(value) for key, value in node.items()} if isinstance(node, dict) else {}
+        is_whole = {"size": int} | ({"address": str} if found > 1 else {}) | types == _FIELDS
         if not (is_whole and all(isinstance(other, str) for other in node["neighbours"])):
             raise ValueError(
-                f"[[node]] number {number} must have just a name, an address, a certificate and a list of "
-                "neighbours, all in quotes."
+                f"[[node]] number {number} must have a name, an address, a certificate and a list of neighbours, all "
+                "in quotes, and at most a size besides. From format 2 on, it may lack the address."
             )
     return nodes
 
@@ -179,13 +217,20 @@ def _site(node: dict[str, Any]) -> Site:
         certificate = Certificate.parse(node["certificate"])
     except ValueError as error:
         raise ValueError(f"the certificate of {name} cannot be used: {error}") from error
-    return Site(name, address_of(node["address"]), certificate)
+    return Site(name, address_of(node["address"]) if "address" in node else None, certificate, node.get("size"))
 
 
 def _check_distinct(sites: Sequence[Site]) -> None:
-    seen: dict[tuple[str, str], Site] = {}
+    seen: dict[tuple[str, str | None], Site] = {}
     for site in sites:
         for what, value in (("name", site.name), ("address", site.address), ("key", site.certificate.fingerprint)):
-            if (what, value) in seen:
+            if value is not None and (what, value) in seen:
                 raise ValueError(f"{seen[what, value].name} and {site.name} have the same {what}. Give each its own.")
             seen[what, value] = site
+
+
+def _check_sizes(sites: Sequence[Site]) -> None:
+    if lacking := [site.name for site in sites if site.size is None and any(other.size for other in sites)]:
+        raise ValueError(f"Some sites have a size, but not {checks.some(lacking)}. Give all one, or none.")
+    for site in (site for site in sites if site.size is not None):
+        checks.count(f"The size of {site.name}", site.size, 1)
