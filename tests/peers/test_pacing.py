@@ -1,0 +1,345 @@
+"""The pacing, in a simulated network with delays, cuts, restarts and liars. No thread, socket or clock is used."""
+
+import heapq
+import itertools
+import math
+import random
+from collections import Counter
+
+import pytest
+
+from torchgossip.peers._pacing import NEAR, Pacing, Waits
+
+DEADLINE, GRACE, PATIENCE = 10.0, 2.0, 200.0
+ROUNDS = 16
+
+
+class Node:
+    """An honest one. `log` holds each round that it ended, the time, and the outcomes."""
+
+    def __init__(self, world, name, step):
+        self.world, self.name, self.step, self.log = world, name, step, []
+        self.pacing, self.state, self.timer = None, "down", None
+
+    def start(self, round=0):
+        world = self.world
+        self.pacing = Pacing(world.graph[self.name], world.waits, round, world.now, ROUNDS - 1)
+        self.work()
+        for other in world.graph[self.name]:
+            world.connect(self.name, other)
+
+    def stop(self, state="down"):
+        self.state = state
+        for other in self.world.graph[self.name]:
+            self.world.disconnect(self.name, other)
+
+    def work(self):
+        self.state, pacing = "working", self.pacing
+        self.world.after(self.step, lambda: self.state == "working" and self.pacing is pacing and self.open())
+
+    def open(self):
+        before, self.state, self.opened, self.timer = self.pacing.round, "waiting", self.world.now, None
+        self.pacing.open(self.world.now)
+        self.offer(before)
+
+    def offer(self, before):
+        if self.pacing.round > before:
+            assert self.pacing.round <= self.world.furthest, "rushed"
+            self.announce()
+        self.pacing.offer(self.pacing.round)
+        for other in self.pacing.standings:
+            self.serve(other)
+        self.poll()
+
+    def announce(self):
+        self.world.furthest = max(self.world.furthest, self.pacing.round)
+        for other in self.pacing.standings:
+            self.world.send(self.name, other, "announce", self.pacing.round, self.state == "finished")
+
+    def serve(self, other):
+        if (round := self.pacing.due(other)) is not None:
+            self.pacing.dispatch(other, round)
+            self.world.send(self.name, other, "message", round)
+
+    def receive(self, other, kind, *content):
+        if kind == "announce":
+            self.pacing.announce(other, *content)
+            self.serve(other)
+        elif self.pacing.begin(other, *content):
+            self.pacing.arrive(other, *content)
+        else:
+            assert other in self.world.liars, "an honest message was refused"
+        self.poll()
+
+    def poll(self):
+        if self.state != "waiting":
+            return
+        world, before = self.world, self.pacing.round
+        action, until = self.pacing.poll(world.now)
+        if action == "move":
+            self.offer(before)
+        elif action == "give up":
+            self.stop("cut off")
+        elif action == "end":
+            self.log.append((before, world.now, self.pacing.close(world.now)))
+            assert world.now - self.opened <= world.longest, "stalled"
+            if self.pacing.round == ROUNDS:
+                self.state = "finished"
+                world.after(DEADLINE, lambda: self.state == "finished" and self.stop("finished and gone"))
+            else:
+                self.work()
+            self.announce()
+        elif self.timer is None or not world.now < self.timer <= until:
+            self.timer = until + 1e-9
+            world.after(self.timer - world.now, self.poll)
+
+
+class Liar:
+    """It answers each announcement with its own trick for that neighbour, or with a new one each time."""
+
+    TRICKS = "silent", "mute", "prompt", "tardy", "teasing", "rushing", "finished", "stale", "early", "flapping"
+    state = "lying"
+
+    def __init__(self, world, name):
+        self.world, self.name = world, name
+        self.tricks = {other: world.rng.choice([*self.TRICKS, None, None]) for other in world.graph[name]}
+
+    def receive(self, other, kind, round, *_):
+        world = self.world
+        if kind != "announce":
+            return
+        trick = self.tricks[other] or world.rng.choice(self.TRICKS)
+        claim = {"rushing": round + world.rng.choice([1, 2, 10**9]), "finished": ROUNDS}.get(trick, round)
+        if trick != "silent":
+            world.send(self.name, other, "announce", claim, trick == "finished")
+        if trick == "flapping":
+            world.after(world.rng.uniform(0, GRACE), lambda: world.disconnect(self.name, other))
+            world.after(GRACE, lambda: world.connect(self.name, other))
+        elif trick in ("prompt", "tardy", "stale", "early") or (trick == "teasing" and round % 2):
+            label = round + {"stale": -2, "early": 1}.get(trick, 0)
+            world.after(0.95 * GRACE * (trick == "tardy"), lambda: world.send(self.name, other, "message", label))
+
+
+class World:
+    """Links deliver in order. What is on its way when one breaks is lost."""
+
+    def __init__(self, seed, graph, b=1, liars=(), quorum=None):
+        self.rng, self.graph, self.liars = random.Random(seed), graph, set(liars)
+        self.waits = Waits.of(DEADLINE, GRACE, PATIENCE, b, quorum)
+        self.now, self.furthest, self.longest = 0.0, 0, DEADLINE + PATIENCE
+        self._queue, self._order, self._links, self.cuts = [], itertools.count(), {}, set()
+        self.honest = {name: Node(self, name, self.rng.uniform(0.01, 0.3)) for name in graph if name not in liars}
+        self.nodes = self.honest | {name: Liar(self, name) for name in liars}
+
+    def after(self, seconds, action):
+        heapq.heappush(self._queue, (self.now + seconds, next(self._order), action))
+
+    def run(self, starts=None):
+        for name, node in self.honest.items():
+            self.after((starts or {}).get(name, 0), node.start)
+        while self._queue:
+            self.now, _, action = heapq.heappop(self._queue)
+            action()
+        return self
+
+    def connect(self, u, v):
+        ends = self.nodes[u], self.nodes[v]
+        is_open = all(end.state in ("working", "waiting", "lying") for end in ends) and {u, v} - self.liars
+        if not is_open or (u, v) in self._links or {u, v} & self.cuts:
+            return
+        self._links[u, v], self._links[v, u] = [0.0], [0.0]
+        pairs = [(self.honest[own], other) for own, other in ((u, v), (v, u)) if own in self.honest]
+        for node, other in pairs:
+            theirs = self.honest[other].pacing if other in self.honest else None
+            node.pacing.connect(other, *((theirs.round, theirs.standings[node.name].heard) if theirs else (0, -1)))
+        for node, other in pairs:
+            self.send(node.name, other, "announce", node.pacing.round, False)
+            node.serve(other)
+            self.after(0, node.poll)
+
+    def disconnect(self, u, v):
+        for own, other in ((u, v), (v, u)):
+            if self._links.pop((own, other), None) and own in self.honest:
+                self.honest[own].pacing.disconnect(other)
+                self.after(0, self.honest[own].poll)
+
+    def send(self, u, v, *frame):
+        if link := self._links.get((u, v)):
+            link[0] = max(link[0] + 1e-6, self.now + 0.15 * self.rng.random())
+            self.after(link[0] - self.now, lambda: self._links.get((u, v)) is link and self.nodes[v].receive(u, *frame))
+
+    def cut(self, name, start, seconds=math.inf):
+        def begin():
+            self.cuts.add(name)
+            for other in self.graph[name]:
+                self.disconnect(name, other)
+
+        def heal():
+            self.cuts.discard(name)
+            for other in self.graph[name]:
+                self.connect(name, other)
+
+        self.after(start, begin)
+        self.after(start + seconds, heal) if seconds < math.inf else None
+
+    def restart(self, name, start, seconds):
+        node = self.honest[name]
+
+        def kill():
+            if node.state in ("working", "waiting"):
+                node.stop()
+                self.after(seconds, lambda: node.start(self.rng.randint(0, node.pacing.round)))
+
+        self.after(start, kill)
+
+    def heard(self, since=-1):
+        """For each direction of each honest link, the rounds from `since` on in which a message was on time."""
+        return {
+            (name, other): [r for r, _, found in node.log if r >= since and found[other] == ("answered", 0)]
+            for name, node in self.honest.items()
+            for other in self.graph[name]
+            if other in self.honest
+        }
+
+
+def complete(count):
+    return {u: [v for v in range(count) if v != u] for u in range(count)}
+
+
+def random_graph(rng, count):
+    links = {(u, rng.randrange(u)) for u in range(1, count)}
+    links |= {pair[::-1] for pair in itertools.combinations(range(count), 2) if rng.random() < 0.3}
+    return {u: [a + b - u for a, b in sorted(links) if u in (a, b)] for u in range(count)}
+
+
+def with_liars(seed):
+    """With fewer than 3b + 1 nodes, none can tell a neighbour that was held up from one that pretends to be."""
+    b = 1 + (seed % 25 == 0)
+    return World(seed, complete(3 * b + 1), b, liars=range(b))
+
+
+def test_without_faults_every_message_counts_in_its_round():
+    for seed in range(150):
+        rng = random.Random(seed)
+        world = World(seed, random_graph(rng, rng.randint(2, 5)), b=rng.randint(0, 2))
+        world.run({name: rng.uniform(0, 0.2) for name in world.graph})
+        assert all(rounds == list(range(ROUNDS)) for rounds in world.heard().values()), seed
+
+
+def test_liars_cost_no_honest_node_a_message_or_more_than_twice_the_grace():
+    for seed in range(400):
+        world = with_liars(seed).run()
+        assert all(rounds == list(range(ROUNDS)) for rounds in world.heard().values()), seed
+        assert all(node.log[-1][1] < DEADLINE + ROUNDS * 2 * GRACE for node in world.honest.values()), seed
+
+
+def test_after_cuts_restarts_and_late_starts_the_honest_are_together_again():
+    """A node that comes back too late to find the others must not finish."""
+    seen = Counter()
+    for seed in range(600):
+        world = with_liars(seed) if seed % 2 else World(seed, complete(3 + seed % 4 // 2))
+        rng, healed = world.rng, 0.0
+        starts = {name: rng.choice([0, 0, rng.uniform(0, 15)]) for name in world.honest}
+        for _ in range(rng.randint(1, 3)):
+            name, start, seconds = rng.choice(list(world.honest)), rng.uniform(0, 12), rng.expovariate(1 / 3)
+            rng.choice([world.cut, world.restart])(name, starts[name] + start, seconds)
+            healed = max(healed, starts[name] + start + seconds, *starts.values())
+        world.run(starts)
+        logs = [node.log for node in world.honest.values()]
+        reached = max((round for log in logs for round, at, _ in log if at <= healed), default=-1)
+        if reached + 5 < ROUNDS:
+            seen["in time"] += 1
+            seen["moved up"] += any(len(log) < ROUNDS for log in logs)
+            assert all(rounds[-1:] == [ROUNDS - 1] for rounds in world.heard().values()), seed
+            together = max(rounds[0] for rounds in world.heard(reached + 1).values())
+            assert all(len(rounds) >= ROUNDS - together - 2 for rounds in world.heard(together).values()), seed
+        for node in world.honest.values():
+            assert node.state in ("finished and gone", "cut off"), seed
+            seen[node.state] += 1
+    assert min(seen.values()) >= 50 and len(seen) == 4, seen
+
+
+def test_a_node_that_stays_cut_off_ends_no_round_alone_and_gives_up():
+    for seed in range(60):
+        world = World(seed, complete(4))
+        world.cut(0, start := world.rng.uniform(0, 1))
+        world.run()
+        assert [node.state for node in world.honest.values()] == ["cut off"] + ["finished and gone"] * 3
+        assert sum(at > start for _, at, _ in world.honest[0].log) <= 1
+
+
+def test_two_groups_that_drifted_apart_meet_again():
+    """Each node has just one neighbour in the other group, so none can move up."""
+    graph = {u: [v for v in range(8) if v != u and (v // 4 == u // 4 or v % 4 == u % 4)] for u in range(8)}
+    world = World(0, graph)
+    for node in list(world.honest.values())[:4]:
+        node.start = lambda start=node.start: start(NEAR + 3)
+    assert all(rounds[-2:] == [ROUNDS - 2, ROUNDS - 1] for rounds in world.run().heard().values())
+
+
+def test_a_much_slower_node_is_heard_and_hears():
+    world = World(0, complete(4))
+    for name, node in world.honest.items():
+        node.step = GRACE if name else 4 * GRACE
+    log = world.run().honest[0].log
+    assert 4 <= len(log) < ROUNDS and all(one.status == "answered" for *_, found in log for one in found.values())
+    assert sum(found[0].status == "answered" for *_, found in world.honest[1].log) >= len(log) - 1
+
+
+def pacing(neighbours="ab", round=0, b=0, quorum=None, last=math.inf):
+    made = Pacing(neighbours, Waits.of(DEADLINE, GRACE, PATIENCE, b, quorum), round, 0.0, last)
+    made.open(0.0)
+    return made
+
+
+@pytest.mark.parametrize(
+    ("age", "expected"), [(1, ("answered", 1)), (NEAR, ("answered", NEAR)), (NEAR + 1, ("late", 0))]
+)
+def test_a_late_message_counts_once_unless_it_is_too_old(age, expected):
+    node = pacing("a", round=20)
+    node.connect("a", 20 - age, -1)
+    assert node.begin("a", 20 - age)
+    node.arrive("a", 20 - age)
+    assert node.close(1.0)["a"] == expected
+    assert not node.begin("a", 20 - age) and node.close(2.0)["a"].status == "absent"
+
+
+def test_neighbours_that_announce_rounds_but_send_nothing_are_no_quorum_for_long():
+    node, now = pacing(), 0.0
+    for name in "ab":
+        node.connect(name, 0, -1)
+    while (decision := node.poll(now)).action != "give up":
+        now = decision.until if decision.action != "end" else now
+        if decision.action == "end":
+            node.close(now)
+            node.open(now)
+            for name in "ab":
+                node.announce(name, node.round)
+    assert (node.round, now) == (NEAR + 1, (NEAR + 1) * DEADLINE + PATIENCE)
+
+
+def test_a_quorum_that_comes_and_goes_renews_neither_deadline_nor_patience():
+    node, now = pacing("a"), 0.0
+    while node.poll(now).action in ("wait", "hold"):
+        node.disconnect("a") if node.standings["a"].is_connected else node.connect("a", 0, -1)
+        node.poll(now)
+        now += 1
+    assert now == 2 * DEADLINE - 1
+
+
+def test_without_a_quorum_a_node_waits_once_and_goes_on_alone():
+    node = pacing(quorum=0)
+    assert (node.poll(0.0), node.poll(DEADLINE).action) == (("wait", DEADLINE), "end")
+    assert node.close(DEADLINE)["a"].status == "late"
+    node.open(DEADLINE)
+    assert node.poll(DEADLINE).action == "end" and node.close(DEADLINE)["a"].status == "absent"
+
+
+@pytest.mark.parametrize(
+    ("b", "last", "expected"), [(0, math.inf, 900), (1, math.inf, 50), (2, math.inf, 0), (0, 29, 29)]
+)
+def test_it_takes_more_than_b_neighbours_to_move_a_node_up(b, last, expected):
+    node = pacing(["0", "50", "900"], b=b, last=last)
+    for name in node.standings:
+        node.connect(name, int(name), -1)
+    assert (node.poll(0.0).action == "move", node.round) == (expected > 0, expected)
