@@ -1,7 +1,7 @@
 defaults:
   - train
   - _self_
-  - override rule: local_clipping
+  - override rule: advised
   - override attack: none
 
 command: peer
@@ -9,8 +9,14 @@ command: peer
 roster: ???
 name: ???  # this node's, in the roster
 key: null  # NAME.key, beside the roster
-deadline: 30.0  # the most seconds that a round waits
+listen: null  # host:port to bind in place of the roster's address, or a port to bind on every address
+check: false  # train nothing: meet the neighbours, compare, and measure the links
+deadline: 30.0  # the most seconds that a round waits while there is a quorum
 grace: null  # seconds for the last `byzantine` neighbours; by default a tenth of the deadline
+quorum: null  # neighbours without which no round ends; by default half of them. 0 goes on alone
+patience: null  # seconds without a quorum until the node saves and stops; by default 20 deadlines
+settle: 0  # further rounds at the end, without local steps
+secret: false  # draw batches and dropout from a secret of this site, not from the shared seed
 byzantine: 1  # how many neighbours the rule assumes to be Byzantine
 shard: null  # train on this node's part of the data only: by default for a built-in dataset, or a named partition
-encoder: null  # for a table of the site's own: the run, or JSON file, whose encoding all sites share
+encoder: null  # for data of the site's own: the run, or JSON file, whose encoding all sites share

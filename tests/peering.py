@@ -1,16 +1,23 @@
 """Peers in threads, and a second implementation of the protocol, from the page on the protocol, that can misbehave."""
 
-import hashlib
+import json
+import socket
+import ssl
 import struct
+import tempfile
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import torch
+from processes import PATIENCE
 from torch import nn
 
-from torchgossip.peers.identity import extra
 from torchgossip.peers.identity.roster import Roster, key_path
 
-CHUNK = 2**19
+LARGEST, WHOLE = 2**18, 0xFFFF
+HELLO, STATUS, MESSAGE, DATA = 1, 2, 3, 4
 PATIENT = {"deadline": 100.0, "grace": 100.0}
 
 
@@ -25,61 +32,114 @@ def together(function, items):
         return list(pool.map(function, items))
 
 
-def header(size, round, follows=1, version=1, shapes=None, dtype=2):
-    digest = hashlib.sha256((shapes or str(size)).encode()).digest()[:16]
-    return struct.pack("<4sHBBQQ16s", b"TGSP", version, follows, dtype, round, size, digest)
+def wait_for(condition):
+    end = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < end
+        time.sleep(0.005)
 
 
-def message(vector, round):
+def frame(kind, body):
+    return struct.pack("<BI", kind, len(body)) + body
+
+
+def hello(round=0, **fields):
+    fields = {"round": round, "stage": 0, "heard": -1, "copy": -1, "checking": False, "terms": {}} | fields
+    return frame(HELLO, json.dumps(fields).encode())
+
+
+def status(round, stage=0):
+    return frame(STATUS, struct.pack("<QB", round, stage))
+
+
+def message(vector, round, changes=WHOLE, checksum=0):
+    """As a list of frames."""
     data = vector.numpy().tobytes()
-    return [header(len(vector), round), *(data[i : i + CHUNK] for i in range(0, len(data), CHUNK))]
+    pieces = (frame(DATA, data[i : i + LARGEST]) for i in range(0, len(data), LARGEST))
+    return [frame(MESSAGE, struct.pack("<QHI", round, changes, checksum)), *pieces]
 
 
-def identity(roster, name):
-    """A node's key and certificate."""
-    return key_path(roster, name).read_bytes(), Roster.read(roster).sites[name].certificate.pem.encode()
+def address(roster, name):
+    host, _, port = Roster.read(roster).sites[name].address.rpartition(":")
+    return host, int(port)
 
 
-def serve(roster, name, answer, posing=None):
-    """On the node's address, `answer(round, call)` yields the messages. `posing` is another key and certificate."""
-    grpc, sites = extra.grpc(), Roster.read(roster).sites
-
-    def fetch(request, call):
-        round = dict(call.invocation_metadata())["torchgossip-round"]
-        yield from [b"still here"] if round == "done" else answer(int(round), call)
-
-    methods = {"Fetch": grpc.unary_stream_rpc_method_handler(fetch)}
-    server = grpc.server(ThreadPoolExecutor(8), [grpc.method_handlers_generic_handler("torchgossip.Peer", methods)])
-    server.add_secure_port(sites[name].address, grpc.ssl_server_credentials([posing or identity(roster, name)]))
-    server.start()
-    return server
+def context(roster, name, side=ssl.PROTOCOL_TLS_CLIENT, protocol="torchgossip"):
+    """With that node's key and certificate, if it has a name. It trusts anybody."""
+    made = ssl.SSLContext(side)
+    made.check_hostname, made.verify_mode = False, ssl.CERT_NONE
+    made.set_alpn_protocols([protocol])
+    if name is not None:
+        with tempfile.NamedTemporaryFile("w") as file:
+            print(Roster.read(roster).sites[name].certificate.pem, file=file, flush=True)
+            made.load_cert_chain(file.name, key_path(roster, name))
+    return made
 
 
-class Client:
-    """It calls the node `name` with this key and certificate, with none, or without TLS."""
+class Caller:
+    """It calls the node `to` as the node `name`, or with another `tls` context."""
 
-    def __init__(self, roster, name, credentials=(None, None), tls=True):
-        self.grpc, site = extra.grpc(), Roster.read(roster).sites[name]
-        options = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
-        options += [("grpc.max_reconnect_backoff_ms", 100), ("grpc.initial_reconnect_backoff_ms", 100)]
-        if tls:
-            secrets = self.grpc.ssl_channel_credentials(site.certificate.pem.encode(), *credentials)
-            options += [("grpc.ssl_target_name_override", site.certificate.host)]
-            self.channel = self.grpc.secure_channel(site.address, secrets, options)
-        else:
-            self.channel = self.grpc.insecure_channel(site.address, options)
+    def __init__(self, roster, name, to, version=2, tls=None):
+        where, tls, raw = address(roster, to), tls or context(roster, name), []
+        wait_for(lambda: raw.append(socket.socket()) or raw[-1].connect_ex(where) == 0 or raw.pop().close())
+        raw[0].settimeout(PATIENCE)
+        raw[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.socket = tls.wrap_socket(raw[0])
+        self.opening = self._take(6)
+        self.send(struct.pack("<4sH", b"TGSP", version))
 
-    def call(self, round, version=1, wait=False):
-        metadata = ("torchgossip-version", str(version)), ("torchgossip-round", str(round))
-        fetch = self.channel.unary_stream("/torchgossip.Peer/Fetch")
-        return fetch(b"", metadata=metadata, timeout=100, wait_for_ready=wait)
+    def send(self, *frames):
+        with suppress(OSError):
+            for one in frames:
+                self.socket.sendall(one)
+        return self
 
-    def fetch(self, round, **settings):
-        """The messages that came before the call ended, well or not."""
-        received = []
-        try:
-            for part in self.call(round, **settings):
-                received.append(part)
-        except self.grpc.RpcError:
-            pass
-        return received
+    def close(self):
+        self.socket.close()
+
+    def events(self):
+        """("round", the announced one, its stage) and ("message", round, changes, bytes), until it is hung up on."""
+        while len(header := self._take(5)) == 5:
+            kind, size = struct.unpack("<BI", header)
+            body = self._take(size)
+            if kind == 0:
+                self.send(frame(0, b""))
+            elif kind == HELLO:
+                self.hello = json.loads(body)
+                yield "round", self.hello["round"], self.hello["stage"]
+            elif kind == STATUS:
+                yield "round", *struct.unpack("<QB", body)
+            elif kind == MESSAGE:
+                *self._arriving, self.checksum = struct.unpack("<QHI", body)
+                if not self._arriving[1]:
+                    yield "message", *self._arriving, b""
+            elif kind == DATA:
+                yield "message", *self._arriving, body
+        self.close()
+
+    def next_message(self):
+        """Its round, its number of changes, and its first frame of data. None if the connection ends first."""
+        return next((event[1:] for event in self.events() if event[0] == "message"), None)
+
+    def answer(self, frames_for):
+        """In a thread, it sends `frames_for(round)` whenever the node announces a round, until the node leaves."""
+
+        def run():
+            for kind, round, stage, *_ in self.events():
+                if kind == "round":
+                    self.close() if stage else self.send(*frames_for(round))
+
+        threading.Thread(target=run, daemon=True).start()
+        return self
+
+    def _take(self, size):
+        data = b""
+        with suppress(OSError):
+            while len(data) < size and (more := self.socket.recv(size - len(data))):
+                data += more
+        return data
+
+
+def echoing(roster, name, to, vector):
+    """A neighbour that is always in the node's round, with the same parameters."""
+    return Caller(roster, name, to).send(hello()).answer(lambda round: [status(round), *message(vector, round)])

@@ -2,18 +2,25 @@
 
 import json
 import math
+import os
 import random
+import signal
+import threading
 from pathlib import Path
 
 import networkx as nx
+import numpy as np
 import pytest
 import torch
-from peering import header, serve
+from peering import Caller, hello, message
 from processes import launch, succeed
 from samples import ATTACKS, Problem, assert_close, make_attack
+from torch.utils._pytree import tree_leaves
 
 import torchgossip as tg
 from torchgossip.gossip.shadow import Shadow
+from torchgossip.jobs import peer_check
+from torchgossip.peers.attended import Finding
 
 PATIENT = "deadline=100 grace=100"
 
@@ -36,6 +43,7 @@ def test_a_real_attacker_sends_what_the_simulator_does(name, rule):
 def test_a_trial_with_a_kill_ends_as_the_simulator_does(cli):
     """The others wait for the killed node, which resumes from its checkpoint, so every message arrives."""
     settings = "topology.nodes=3 byzantine=1 rounds=6 schedule=cosine loss=logit_adjusted attack=ascent"
+    settings += " gossip.bits=8 gossip.by_size=true"
     out = cli(f"trial {settings} kill_at=3 away=0 checkpoint_every=2 {PATIENT} hydra.run.dir=trial").out
     summary = json.loads(Path("trial/summary.json").read_text())
     assert (summary["status"], summary["round"], summary["restarts"]) == ("finished", 6, {"0": 1})
@@ -49,7 +57,7 @@ def test_a_trial_with_a_kill_ends_as_the_simulator_does(cli):
     files = [path for path in Path("trial").rglob("*") if path.is_file()]
     assert any("tfevents" in path.name for path in files)
     assert not any(b"PRIVATE KEY" in path.read_bytes() for path in files)
-    assert "LocalClipping" in cli("report trial/nodes/1").out
+    assert "BoxedMean" in cli("report trial/nodes/1").out
 
 
 def write_table(path, colours, kinds):
@@ -90,13 +98,132 @@ def test_two_sites_train_on_their_own_tables(cli):
 
 def test_a_node_that_moves_up_keeps_to_the_schedule(cli):
     roster = tg.peers.create(nx.path_graph(2), "net")
-    server = serve(roster, "1", lambda round, _: [header(650, 1000, follows=0, shapes="10,64;10")])
+    answer = lambda round: message(torch.zeros(650), 8) * (round == 8)  # noqa: E731
+    threading.Thread(target=lambda: Caller(roster, "1", "0").send(hello(8)).answer(answer), daemon=True).start()
     cli(f"peer roster=net name=0 model=linear byzantine=0 rounds=9 schedule=linear {PATIENT} hydra.run.dir=run")
-    server.stop(0)
     (row,) = tg.load_run("run").metrics
     assert row["round"] == 9 and not math.isnan(row["accuracy_mean"])
     state = torch.load("run/checkpoints/round_00000009.pt")["state"]
     assert state["optimizer"]["nodes"]["scheduler"][0]["last_epoch"] == 9
+
+
+def summary_of(folder):
+    return json.loads(Path(folder, "summary.json").read_text())
+
+
+def both(cli, line, other, fails=False):
+    """One here, and the other in a process. Returns what this one printed, and the other's exit code and output."""
+    process = launch(other)
+    printed = cli(line, fails=fails)
+    return printed.out + printed.err, process.wait(), process.output
+
+
+def test_a_node_that_is_cut_off_saves_and_the_same_command_resumes_exactly(cli):
+    """Its local steps are done when the round fails, and are not taken twice. The secret stays the same."""
+    tg.peers.create(nx.path_graph("ab"), "net")
+    common = "peer roster=net model=linear byzantine=0 rounds=3 optimizer=adam"
+    a, b = (f"{common} name={name} hydra.run.dir=at-{name} {PATIENT}" for name in "ab")
+    said = cli(f"{a} secret=true patience=0.2", fails=True)
+    assert "a is cut off in round 1" in said.err and "  b cannot be reached at 127.0.0.1" in said.err
+    summary, kept = summary_of("at-a"), Path("at-a/site.json").read_text()
+    assert (summary["status"], summary["round"], summary["neighbours"]["b"]["answered"]) == ("cut off", 0, 0)
+    assert "Resume" in said.out and "this site's secret" in said.out
+    assert os.name != "posix" or Path("at-a/site.json").stat().st_mode & 0o077 == 0
+    stepped = tg.load_run("at-a").parameters
+
+    out, code, _ = both(cli, a, b)
+    summary, state = summary_of("at-a"), torch.load("at-a/checkpoints/round_00000003.pt")["state"]
+    assert (code, summary["status"], summary["neighbours"]["b"]["answered"]) == (0, "finished", 3)
+    assert Path("at-a/site.json").read_text() == kept and "this site's secret" in out
+    assert {float(leaf) for leaf in tree_leaves(state["optimizer"]) if torch.is_tensor(leaf) and leaf.numel() == 1} == {
+        3
+    }
+    assert not any(str(json.loads(kept)["secret"]) in path.read_text() for path in Path("at-a").glob("*.yaml"))
+    for folder, secret in (("open", "false"), ("other", "true")):
+        cli(f"{common} name=a hydra.run.dir={folder} secret={secret} patience=0.01", fails=True)
+        assert not tg.load_run(folder).parameters.equal(stepped)
+
+
+def test_a_signal_ends_a_wait_for_neighbours(cli):
+    roster = tg.peers.create(nx.path_graph("ab"), "net")
+    node = launch(f"peer roster=net name=a model=linear byzantine=0 hydra.run.dir=run {PATIENT}")
+    Caller(roster, "b", "a").close()
+    node.signal(signal.SIGTERM)
+    assert node.wait() == 128 + signal.SIGTERM and summary_of("run")["status"] == "interrupted"
+
+
+def test_a_run_that_heard_nobody_is_no_success(cli):
+    """The neighbour is connected, and sends nothing, for fewer rounds than it would take to lose the quorum."""
+    roster = tg.peers.create(nx.path_graph("ab"), "net")
+    threading.Thread(target=lambda: Caller(roster, "b", "a").send(hello()).answer(lambda _: []), daemon=True).start()
+    line = "peer roster=net name=a model=linear byzantine=0 rounds=2 deadline=0.05 patience=100 hydra.run.dir=run"
+    assert "without having heard any neighbour.\n  b is still in round 1" in cli(line, fails=True).err
+    assert summary_of("run")["status"] == "cut off"
+    cli(line, "quorum=0")
+
+
+def test_sites_join_leave_and_change_their_keys_and_settle_on_one_model(cli):
+    """The newcomer's first round is a move up, and it ends where the others do."""
+    tg.peers.create(nx.path_graph(["a", "gone"]), "old")
+    tg.peers.create(nx.path_graph(["new", "a"]), "net")
+    common = "peer model=linear byzantine=0 rule=plain schedule=linear schedule.horizon=6 gossip.step_size=0.4"
+    cli(f"{common} roster=old name=a rounds=4 quorum=0 deadline=0.01 hydra.run.dir=a")
+    a, new = (
+        f"{common} roster=net name={name} rounds=6 settle=5 hydra.run.dir={name} {PATIENT}" for name in ("a", "new")
+    )
+    out, code, theirs = both(cli, a, new)
+    assert code == 0 and "New in the roster: new" in out and "moved up by 4" in theirs
+    runs, neighbours = [tg.load_run(name) for name in ("a", "new")], summary_of("a")["neighbours"]
+    assert [row["round"] for row in runs[0].metrics] == list(range(1, 12)) and "distance/gone" in runs[0].metrics[0]
+    assert [math.isnan(row["loss"]) for row in runs[0].metrics] == [False] * 6 + [True] * 5
+    assert (neighbours["gone"]["late"], neighbours["new"]["answered"]) == (4, 7)
+    distances = [row["distance/new"] for row in runs[0].metrics[4:]]
+    assert distances[0] == 0 and neighbours["new"]["distance"] == distances[-1] < distances[1] / 1000
+    assert (runs[0].parameters - runs[1].parameters).norm() <= distances[-1]
+
+
+def write_arrays(path, kinds):
+    y = np.resize(kinds, 60)
+    x = 3 * (y[:, None] == ["ant", "bee", "cat"]) + np.random.default_rng(0).normal(0, 0.3, (60, 3))
+    np.savez(path, x=x.astype("float32"), y=y)
+
+
+def test_a_check_names_what_differs_and_passes_once_the_sites_share_an_encoder(cli):
+    write_arrays("a.npz", ["ant", "bee", "cat"])
+    write_arrays("b.npz", ["ant", "cat"])
+    tg.peers.create(nx.path_graph("ab"), "net")
+    common = f"peer roster=net data=npz model=linear byzantine=0 rounds=2 {PATIENT}"
+    a, b = (f"{common} name={name} data.path={name}.npz hydra.run.dir={name}" for name in "ab")
+    out, code, theirs = both(cli, f"{a} check=true", f"{b} check=true seed=1 +model.outputs=3", fails=True)
+    assert (
+        "b differs from us in its seed (1 there, 0 here) and its class 1 (cat there, bee here) and its encoder." in out
+    )
+    assert code == 1 and "a differs from us in its seed (0 there, 1 here)" in theirs
+
+    cli("train data=npz data.path=a.npz model=linear topology=complete topology.nodes=2 partition=iid rule=plain",
+        "rounds=1", "hydra.run.dir=sample")  # fmt: skip
+    running = launch(f"{b} encoder=sample")
+    out = cli(f"{a} encoder=sample check=true").out
+    assert "running, and agrees" in out and "A round will take about" in out and "All is well" in out
+    assert not list(Path("a").glob("*"))
+    cli(f"{a} encoder=sample")
+    succeed([running])
+    assert tg.load_run("b").encoder.classes == tg.load_run("a").encoder.classes
+    assert "nothing listens there" in cli(f"{a} encoder=sample check=true deadline=0.3", fails=True).err
+
+
+@pytest.mark.parametrize(
+    ("round_trip", "rate", "expected"),
+    [
+        (0.001, 1e9, []),
+        (0.001, 1e6, ["about 3.5 s with gossip.bits=2", "local_steps=3"]),
+        (5.0, 1e9, ["local_steps=6"]),
+    ],
+)
+def test_a_check_advises_fewer_bits_or_more_local_steps_where_they_pay(round_trip, rate, expected):
+    config = {"gossip": {"steps": 1}, "local_steps": 1}
+    lines = peer_check.advice([Finding("", True, round_trip, rate)], config, 1.0, 40_000_000, 2_500_000)
+    assert len(lines) == len(expected) and all(words in line for words, line in zip(expected, lines, strict=True))
 
 
 @pytest.mark.parametrize(

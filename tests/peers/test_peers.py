@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 import sys
 import threading
 import warnings
@@ -19,13 +20,18 @@ from torchgossip.gossip.kernels import star
 from torchgossip.gossip.node import NodeGossip
 from torchgossip.peers.identity.roster import Roster
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*initial weights")
+
 LOCAL = [name for name in RULES if make_rule(name).local]
+SIZES = 20, 200, 20, 30, 20
 GRAPH = nx.relabel_nodes(nx.Graph([*nx.complete_graph(4).edges, (4, 0), (4, 1), (4, 2)]), lambda i: 8 + i)
 
 
 @pytest.fixture(scope="module")
 def roster(tmp_path_factory):
-    return tg.peers.create(GRAPH, tmp_path_factory.mktemp("net"))
+    path = tg.peers.create(GRAPH, tmp_path_factory.mktemp("net"))
+    path.write_text(re.sub(r'name = "(\d+)"', lambda m: f"{m[0]}\nsize = {SIZES[int(m[1]) - 8]}", path.read_text()))
+    return path
 
 
 @pytest.fixture
@@ -55,18 +61,27 @@ def rule_of(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*too few neighbours")
-@pytest.mark.parametrize("name", [*LOCAL, "Remembering", "Favouring"])
-def test_training_with_peers_equals_the_simulator(roster, name):
-    model, rounds = nn.Linear(5, 3).double(), 3
-    shards = [classification(20, seed=node, dtype=torch.float64) for node in range(5)]
-    trainer = tg.Trainer(model, shards, tg.Gossip(tg.Network(GRAPH), rule_of(name), seed=3), batch_size=4)
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        *((name, {}) for name in [*LOCAL, "Remembering", "Favouring"]),
+        *((name, {"bits": bits}) for name, bits in [("LocalClipping", 8), ("UBAR", 4), ("BoxedMean", 2)]),
+        ("GeometricMedian", {"bits": 2, "by_size": True}),
+        ("BoxedMean", {"by_size": True}),
+    ],
+    ids=str,
+)
+def test_training_with_peers_equals_the_simulator(roster, name, settings):
+    model, rounds, settings = nn.Linear(5, 3).double(), 3, settings | {"seed": 3}
+    shards = [classification(size, seed=node, dtype=torch.float64) for node, size in enumerate(SIZES)]
+    trainer = tg.Trainer(model, shards, tg.Gossip(tg.Network(GRAPH), rule_of(name), **settings), batch_size=4)
     batches = [trainer.batch_indices(step) for step in range(rounds)]
     trainer.fit(rounds)
 
     def node(row):
         own = copy.deepcopy(model)
         optimizer = torch.optim.SGD(own.parameters(), lr=0.1)
-        with tg.Peer(own, roster, 8 + row, rule_of(name), seed=3, **PATIENT) as peer:
+        with tg.Peer(own, roster, 8 + row, rule_of(name), **settings, **PATIENT) as peer:
             for indices in batches:
                 x, y = shards[row][indices[row]]
                 optimizer.zero_grad()
@@ -138,7 +153,7 @@ def test_any_model_is_changed_in_place(pair):
         torch.manual_seed(seed)
         model = nn.Sequential(nn.Conv2d(2, 3, 2), nn.BatchNorm2d(3), nn.Linear(3, 3), nn.Linear(3, 3).bfloat16())
         model.append(model[2]).to(memory_format=torch.channels_last)
-        model[0].bias.requires_grad_(False)
+        model[0].bias.requires_grad_(False)  # each site's own
         model[1].running_mean.normal_()
         return model
 
@@ -147,7 +162,8 @@ def test_any_model_is_changed_in_place(pair):
 
     def node(name):
         model, places = models[name], [p.data_ptr() for p in models[name].parameters()]
-        with tg.Peer(model, pair, name, tg.rules.Plain(), **PATIENT) as peer, torch.autocast("cpu"):
+        peer = tg.Peer(model, pair, name, tg.rules.Plain(), shared={"frozen weights": None}, **PATIENT)
+        with peer, torch.autocast("cpu"):
             model[2](torch.eye(3))
             peer.gossip()
             assert_close(model[2](torch.eye(3)), (model[2].weight.T + model[2].bias).detach(), 0.02)
@@ -175,11 +191,12 @@ def test_the_statistics_name_who_was_clipped_and_dropped(tmp_path):
     assert str(stats) == "round 1: 3 of 3 answered; clipped: far; dropped: nan"
 
 
-def test_a_saved_state_continues_exactly(pair):
+@pytest.mark.parametrize("bits", [None, 2])
+def test_a_saved_state_continues_exactly(pair, bits):
     def node(name, stops):
-        model, state = Vector([float(name == "a")]), None
+        model, state = Vector(torch.linspace(0, 1, 99).pow(3) * (name == "a")), None
         for rounds in stops:
-            peer = tg.Peer(model, pair, name, Remembering(0), **PATIENT)
+            peer = tg.Peer(model, pair, name, Remembering(0), bits=bits, **PATIENT)
             if state:
                 peer.load_state_dict(state)
             with peer:
@@ -187,7 +204,7 @@ def test_a_saved_state_continues_exactly(pair):
                     peer.gossip()
             state = peer.state_dict()
             finished.wait()
-        return model.x.item(), state["round"]
+        return model.x.tolist(), state["round"]
 
     finished = threading.Barrier(2, timeout=100)
     assert together(lambda name: node(name, [2, 2]), "ab") == together(lambda name: node(name, [4]), "ab")
@@ -216,6 +233,62 @@ def test_a_closure_gives_the_loss_and_leaves_no_trace(pair):
     assert together(node, "ab") == [(2, 0, 0)] * 2
 
 
+def frozen(seed):
+    torch.manual_seed(seed)
+    return nn.Sequential(nn.Linear(2, 1).requires_grad_(False), Vector([0.0]))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"model": frozen(1)}, "frozen weights"),
+        ({"weights": "metropolis"}, r"weights \(\w+ there, \w+ here\)"),
+        ({"shared": {"classes": ["ant", "cat"]}}, r'classes \(\["ant".* there'),
+        ({"bits": 2}, "bits"),
+        ({"roster": "sized.toml"}, "roster"),
+    ],
+)
+def test_a_site_that_differs_is_named_and_stops_and_the_others_go_on(tmp_path, changes, words):
+    roster, stopped = tg.peers.create(nx.complete_graph(["a", "b", "odd"]), tmp_path), threading.Event()
+    (tmp_path / "sized.toml").write_text(roster.read_text().replace("name =", "size = 5\nname ="))
+    usual = {"roster": "roster.toml", "rule": tg.rules.Plain(), "shared": {"classes": ["ant", "bee", "cat"]}}
+    settings = {name: usual | {"model": frozen(0)} | (changes if name == "odd" else {}) for name in ("a", "b", "odd")}
+
+    def node(name):
+        with tg.Peer(name=name, **settings[name] | {"roster": tmp_path / settings[name]["roster"]} | PATIENT) as peer:
+            if name != "odd":
+                return stopped.wait(100) and peer.gossip()
+            with pytest.raises(tg.peers.CutOff, match=f"most of its neighbours.\n  a differs from us in its {words}"):
+                peer.gossip()
+            stopped.set()
+
+    with pytest.warns(UserWarning, match=f"odd differs from us in its {words}"):
+        stats = together(node, list(settings))[0]
+    assert (stats.answered, stats.rejected) == (["b"], ["odd"])
+
+
+def test_other_initial_weights_only_warn_and_only_in_round_0(pair):
+    def node(name):
+        with tg.Peer(Vector([float(name == "a")]), pair, name, tg.rules.Plain(), **PATIENT) as peer:
+            return peer.gossip().answered
+
+    with pytest.warns(UserWarning, match="differs from us in its initial weights. They mix all the same"):
+        assert together(node, "ab") == [["b"], ["a"]]
+    peers = [tg.Peer(Vector([float(name == "a")]), pair, name, tg.rules.Plain(), **PATIENT) for name in "ab"]
+    with peers[0], warnings.catch_warnings(action="error"):
+        peers[0].round = peers[1].round = 3
+        with peers[1]:
+            assert [stats.round for stats in together(tg.Peer.gossip, peers)] == [4, 4]
+
+
+def test_under_another_roster_the_rule_starts_afresh(pair, roster):
+    state = tg.Peer(Vector([1.0]), pair, "a", Remembering(0)).state_dict() | {"round": 7, "memory": {"totals": 1}}
+    for path, name, expected in ((pair, "a", {"totals": 1}), (roster, 8, {})):
+        peer = tg.Peer(Vector([1.0]), path, name, Remembering(0))
+        peer.load_state_dict(state)
+        assert (peer.round, peer.state_dict()["memory"]) == (7, expected)
+
+
 def test_a_network_of_one_changes_nothing(tmp_path):
     model = Vector([1.0])
     with tg.Peer(model, tg.peers.create(nx.empty_graph(1), tmp_path), 0, tg.rules.Median(0)) as peer:
@@ -234,6 +307,12 @@ def test_a_network_of_one_changes_nothing(tmp_path):
         ({"roster": nx.Graph()}, "must be the path"),
         ({"deadline": 0}, "deadline must be"),
         ({"grace": math.nan}, "grace must be"),
+        ({"quorum": 2}, "quorum is 2, but a has 1 neighbours"),
+        ({"bits": 3}, "bits must be 8, 4 or 2"),
+        ({"by_size": True}, "needs each site's size"),
+        ({"patience": -1}, "patience must be"),
+        ({"listen": "a b"}, "Cannot listen on"),
+        ({"shared": {"classes": {1}}}, "something that JSON can hold"),
         ({"step_size": "big"}, "step_size"),
         ({"key": "nowhere"}, "no key at nowhere"),
     ],
@@ -259,9 +338,8 @@ def test_misuse(pair):
             peer.gossip()
 
 
-@pytest.mark.parametrize("module", ["grpc", "cryptography"])
-def test_without_the_extra_the_error_says_what_to_install(pair, monkeypatch, module):
-    monkeypatch.setitem(sys.modules, module, None)
+def test_without_the_extra_the_error_says_what_to_install(pair, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cryptography", None)
     for start in (lambda: tg.peers.create(GRAPH, "net"), lambda: tg.Peer(Vector([1.0]), pair, "a", tg.rules.Plain())):
         with pytest.raises(ImportError, match=r"pip install .*\[peers\]"):
             start()

@@ -3,15 +3,14 @@
 import os
 import random
 import stat
+from dataclasses import replace
 from pathlib import Path
 
 import networkx as nx
 import pytest
-import torch
-from peering import CHUNK, Vector, header
+from peering import Vector
 
 import torchgossip as tg
-from torchgossip.peers import _wire
 from torchgossip.peers.identity import keys
 from torchgossip.peers.identity.roster import Roster, address_of, key_path
 from torchgossip.peers.sites import read_sites
@@ -129,6 +128,9 @@ def test_an_address_is_one_port_of_one_machine(address):
     ("old", "new", "message"),
     [
         ("format = 1", "format = 3", "Upgrade"),
+        ('name = "c"', 'name = "c"\nsize = 5', "have a size, but not a, b"),
+        ('name = "', 'size = 0\nname = "', "size of a must be"),
+        ("address", "# address", "number 1 must have"),
         ('["a", "c"]', '["a"]', "c lists b as a neighbour, but b does not list c"),
         ('["a", "c"]', '["a", "c", "d"]', "b lists 'd' as a neighbour, but no node"),
         ('name = "c"', 'name = "a"', "same name"),
@@ -137,11 +139,22 @@ def test_an_address_is_one_port_of_one_machine(address):
         ("MII", "MIJ", "certificate of a cannot be used: it is damaged"),
         ("format = 1", "x = " + "[" * 5000, "not TOML"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_mistakes_in_a_roster(text, old, new, message):
     with pytest.raises(ValueError, match=message):
         Roster.parse(text.replace(old, new))
+
+
+def test_a_roster_takes_the_new_format_only_for_sizes_or_a_site_without_an_address(text):
+    (a, b, c), links = Roster.parse(text).sites.values(), [("a", "b"), ("b", "c")]
+    assert "format = 1" in text
+    sized = [replace(site, size=size) for size, site in enumerate((a, b, c), 1)]
+    for sites in (sized, [replace(a, address=None), b, replace(c, address=None)]):
+        written = Roster(sites, links).text()
+        assert "format = 2" in written and list(Roster.parse(written).sites.values()) == sites
+    with pytest.raises(ValueError, match="a and b are linked, but neither has an address"):
+        Roster([replace(a, address=None), replace(b, address=None), c], links)
 
 
 def test_a_certificate_cannot_claim_another_s_name(text, monkeypatch, tmp_path):
@@ -200,28 +213,3 @@ def test_fuzzed_sites_are_refused_or_read(sites):
             assert {site.certificate for site in read_sites(sites)} <= known
         except ValueError as refusal:
             assert str(refusal).startswith("Cannot read the sites")
-
-
-def test_a_fuzzed_header_is_refused_unless_it_is_the_right_one():
-    rng, signature = random.Random(0), _wire.Signature.of(torch.float32, [torch.zeros(6)])
-    for _ in range(5000):
-        data = mutated(rng.choice([header(6, 7), header(6, 9, follows=0)]), rng, [b"\0", b"\1", b"\xff" * 8])
-        try:
-            reached = _wire.read_header(data, signature, 7)
-        except _wire.MessageError:
-            continue
-        assert 7 <= reached < 10**15 and data == header(6, reached, follows=reached == 7)
-
-
-def test_fuzzed_chunks_and_requests():
-    rng, chunks = random.Random(0), [bytes(size) for size in (0, 1, 4, 5, CHUNK - 1, CHUNK, CHUNK, CHUNK + 4)]
-    for _ in range(3000):
-        sent = rng.choices(chunks, k=rng.randint(0, 3))
-        try:
-            read = [start for start, _ in _wire.read_chunks(iter(sent), CHUNK + 4)]
-        except _wire.MessageError:
-            read = None
-        assert read == ([0, CHUNK] if [*map(len, sent)] == [CHUNK, 4] else None)
-        round = mutated(b"12", rng, [b"-", b"9" * 20, b" ", b"_", b"\xb2"]).decode("latin-1")
-        asked = _wire.requested_round([("torchgossip-version", "1"), ("torchgossip-round", round)])
-        assert asked is None or (0 <= asked < 10**15 and round.lstrip("0") == str(asked).lstrip("0"))

@@ -13,12 +13,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("name", metavar="NAME", help="the site's name in the roster")
     parser.add_argument("--folder", type=Path, default=Path(), help="for NAME.key and NAME.crt; by default this one")
     options = parser.parse_args(arguments)
-    name, folder = name_of(options.name), options.folder.expanduser()
-    secret, public = (keys.file_of(name, folder, suffix) for suffix in (".key", ".crt"))
-    if public.exists() and not secret.exists():
-        raise ValueError(f"{public} is the certificate of another key. Remove it, or use another --folder.")
-    certificate = keys.make_key(secret)
-    public.write_text(certificate.pem, encoding="ascii")
+    secret, public, certificate = keys.make_pair(name_of(options.name), options.folder.expanduser())
     Display().table(
         {
             "Key": f"{secret}, which never leaves this site",

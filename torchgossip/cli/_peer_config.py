@@ -8,11 +8,12 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from torchgossip.cli import _config
 from torchgossip.jobs import process
+from torchgossip.jobs.peer_job import WAITS
 from torchgossip.runs.configs import Config
 
 OWN_KEYS = {
-    "peer": ("roster", "name", "key", "deadline", "grace", "shard", "encoder"),
-    "trial": ("deadline", "grace", "kill_at", "away", "simulate"),
+    "peer": ("roster", "name", "key", "listen", "check", *WAITS, "settle", "secret", "shard", "encoder"),
+    "trial": (*WAITS, "kill_at", "away", "simulate"),
 }
 _SIMULATED = {
     "topology": "The roster holds the graph",

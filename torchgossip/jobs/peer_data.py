@@ -1,52 +1,42 @@
-"""What a node trains on: its shard of a dataset that all sites have, or data of its own."""
+"""What a node trains on, and what of that all sites must agree on."""
 
 import json
-import os
-from pathlib import Path
 from typing import Any
 
 from torch.utils.data import Dataset
 
-from torchgossip import data, load_run
-from torchgossip.data.preparation import Splits
-from torchgossip.files import text
+from torchgossip.distributed.ranks import Ranks
 from torchgossip.jobs import plugins
-from torchgossip.jobs.data import NAMED_DATASETS
+from torchgossip.jobs.data import NAMED_DATASETS, shared_encoder
+from torchgossip.jobs.job import name_of
+from torchgossip.jobs.learner import Learner
+from torchgossip.jobs.peer_notes import Notes
+from torchgossip.peers import terms
+from torchgossip.runs import configs
 from torchgossip.runs.configs import Config
 from torchgossip.support import checks
 
-_TABLE = "torchgossip.data.table"
-_NOTATION = ("missing", "separator", "decimal", "encoding", "header", "sheet", "day_first")
+_LOCAL_TO_A_SITE = "name", "revision", "outputs", "num_classes"  # of a model. Its weights and its shapes tell
+_MOST_CLASSES = 1000  # that are compared one by one
 
 
 def is_sharded(config: Config, shard: Any) -> bool:
     return config["data"]["_target_"] in NAMED_DATASETS if shard is None else checks.flag("shard", shard)
 
 
-def settings(config: Config, names: list[str], row: int, encoder: Any) -> Config:
-    """The `data`, `partition` and `model` with which this node trains on its own part alone."""
-    partition = json.dumps(config["partition"]) if config["shard"] else None  # as text, or Hydra would call it
-    found = {"partition": {"_target_": f"{__name__}.own_part", "partition": partition, "names": names, "row": row}}
-    if config["data"]["_target_"] != _TABLE:
-        if encoder is not None:
-            raise ValueError("An encoder is for tables. Set data=table, or leave it out.")
-        return found
-    if encoder is None:
-        if config["shard"] or len(names) == 1:
-            return found
+def learner(config: Config, ranks: Ranks, sites: list[str], notes: Notes, encoder: Any) -> Learner:
+    """On the node's shard of a dataset that all sites have, or on data of its own."""
+    name, holders = config["node"], notes.holders or sites
+    if config["data"]["_target_"] == "torchgossip.data.table" and not (encoder or config["shard"] or len(sites) == 1):
         raise ValueError(
             "Each site would encode its table in its own way, and the models would not fit together. Run "
             "`torchgossip train data=table …` on rows that all may see, and give every site that run's folder as "
             "encoder=FOLDER. If all sites hold this very table, set shard=true."
         )
-    model, classes = config["model"], _encoder(str(encoder)).classes
-    accepted = plugins.accepted("model", model["_target_"]) if classes else set()
-    sizes = {key: len(classes) for key in {"outputs", "num_classes"} & accepted if model.get(key) is None}
-    kept = {key: config["data"].get(key) for key in ("path", "target", "test_fraction", *_NOTATION)}
-    return found | {
-        "data": {"_target_": f"{__name__}.table", "encoder": str(encoder), **kept},
-        "model": model | sizes,  # a site may lack some classes
-    }
+    partition = json.dumps(config["partition"]) if config["shard"] else None  # as text, or Hydra would call it
+    part = {"_target_": f"{__name__}.own_part", "partition": partition, "names": holders, "row": holders.index(name)}
+    shared = None if encoder is None else shared_encoder(str(encoder))
+    return Learner(config | {"partition": part}, [name], ranks, sites.index(name), shared, notes.secret)
 
 
 def own_part(dataset: Dataset[Any], partition: str | None, names: list[str], row: int, seed: int) -> list[Any]:
@@ -56,18 +46,33 @@ def own_part(dataset: Dataset[Any], partition: str | None, names: list[str], row
     return [plugins.make("partition", json.loads(partition), dataset, **known)[row]]
 
 
-def table(encoder: str, path: str, target: Any, test_fraction: float, **notation: Any) -> Splits:
-    return data.table(path, target, test_fraction=test_fraction, encoder=_encoder(encoder), **notation)
+def shared(config: Config, settle: int, learner: Learner) -> dict[str, Any]:
+    """Besides what every `Peer` compares. The rule, the loss and the optimizer are a site's own business."""
+    model = {key: value for key, value in config["model"].items() if key not in _LOCAL_TO_A_SITE}
+    found = {"model": _described(model), "seed": config["seed"], "rounds": config["rounds"], "settle": settle}
+    found |= {"gossip.steps": config["gossip"]["steps"], "partition": _described(config["partition"])}
+    found |= {} if config["shard"] else {"partition": None}
+    found[terms.INITIAL] = terms.rough_digest([learner.local.executor.x[0]])  # now, before any step or checkpoint
+    if config["data"]["_target_"] in NAMED_DATASETS:
+        return found | {"data": name_of(config["data"])}
+    return found | _encoding(learner)
 
 
-def _encoder(source: str | os.PathLike[str]) -> Any:
-    """From a run, or from its `state_dict()` as JSON."""
-    from torchgossip.data.tabular import TableEncoder
+def _encoding(learner: Learner) -> dict[str, Any]:
+    """Classes are compared by number, since a site that lacks the last ones still numbers the rest alike."""
+    encoder = learner.data.encoder
+    classes = [*map(str, getattr(encoder, "classes", None) or learner.local.recipe.task.classes)]
+    found: dict[str, Any] = {f"class {number}": name for number, name in enumerate(classes[:_MOST_CLASSES])}
+    found |= {"classes": classes if len(classes) > _MOST_CLASSES else None}
+    if encoder is not None:
+        signature = encoder.signature().replace(repr(encoder.classes), "")
+        found["encoder"] = terms.digest_of_text(signature)
+    return found
 
-    path = Path(source).expanduser()
-    if path.suffix.lower() != ".json":
-        return load_run(path).encoder
-    try:
-        return TableEncoder.from_state_dict(json.loads(text.decode(path.read_bytes())))
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is not a table's encoder. Write run.encoder.state_dict() to it as JSON.") from error
+
+def _described(option: Config) -> str:
+    def details(option: Config) -> list[str]:
+        given = {key: value for key, value in option.items() if not (value is None or configs.is_option(value))}
+        return [f"{key}={value}" for key, value in sorted(given.items()) if key != "_target_"]
+
+    return configs.name(option, details=details)

@@ -1,8 +1,10 @@
 """A network of real peers as local processes."""
 
+import itertools
 import math
 import statistics
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +12,17 @@ import networkx as nx
 
 from torchgossip import Network, peers
 from torchgossip.gossip.node import require_local
-from torchgossip.jobs import peer, runner, trial_nodes
+from torchgossip.jobs import process, runner, trial_nodes
 from torchgossip.jobs.job import make_network, name_of, span
+from torchgossip.jobs.learner import Learner
+from torchgossip.jobs.peer_job import make_rule
 from torchgossip.jobs.train import TrainJob
 from torchgossip.jobs.trial_processes import Supervisor
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers.identity import keys
+from torchgossip.peers.identity.roster import Roster
 from torchgossip.peers.identity.roster import name_of as node_name
-from torchgossip.runs import configs, run_folder, storage
+from torchgossip.runs import configs, frozen, run_folder, storage
 from torchgossip.runs.configs import Config
 from torchgossip.support import checks, memory, rendering
 
@@ -27,6 +32,8 @@ _PROCESS_BYTES = 2**28  # of its own; most of PyTorch is shared
 def run(config: Config, folder: Path, watcher: Watcher) -> dict[str, Any]:
     """`topology` is the honest graph, and every Byzantine process is linked to all of it, as in the simulator."""
     own, config = config["peer"], {key: value for key, value in config.items() if key != "peer"}
+    begun = filter(None, map(run_folder.read_config, sorted(folder.glob(f"nodes/*/{storage.CONFIG}"))))
+    config = configs.as_begun(config, next(begun, None))
     network = make_network(config)
     names = [node_name(label) for label in network.nodes]
     attackers = [f"byzantine-{k + 1}" for k in range(int(network.byzantine.max()))]
@@ -37,7 +44,10 @@ def run(config: Config, folder: Path, watcher: Watcher) -> dict[str, Any]:
         config = config | {"gossip": config["gossip"] | {"step_size": network.step_size()}}
     folders = {name: keys.file_of(name, folder / "nodes", "") for name in names}
     with run_folder.RunFolder(folder), tempfile.TemporaryDirectory(prefix="torchgossip-") as secrets:
+        frozen.share_within(folder)
         roster = peers.create(_graph(network, len(attackers)), secrets, [*names, *attackers])
+        if config["gossip"].get("by_size"):
+            _add_sizes(roster, config, network)
         watcher.say("torchgossip trial", "bold")
         watcher.table(_facts(config, network, len(attackers)))
         counts = [*network.byzantine.tolist(), *[0] * len(attackers)]
@@ -54,13 +64,15 @@ def run(config: Config, folder: Path, watcher: Watcher) -> dict[str, Any]:
 
 def _check(config: Config, own: Config, names: list[str], attackers: list[str]) -> None:
     """Now, and not in ten processes at once."""
-    require_local(peer.make_rule(config))
+    require_local(make_rule(config))
     checks.positive("deadline", own["deadline"])
     checks.count("away", own["away"])
     checks.count("gossip.steps", config["gossip"]["steps"], 1)
     checks.flag("simulate", own["simulate"])
-    if own["grace"] is not None:
-        checks.positive("grace", own["grace"])
+    for key in (key for key in ("grace", "patience") if own[key] is not None):
+        checks.positive(key, own[key])
+    if own["quorum"] is not None:
+        checks.count("quorum", own["quorum"])
     if own["kill_at"] is not None and checks.count("kill_at", own["kill_at"], 1) >= config["rounds"]:
         raise ValueError(f"kill_at is {own['kill_at']}, but the run ends at round {config['rounds']}. Lower it.")
     if len(names) < 2:
@@ -75,6 +87,16 @@ def _graph(network: Network, attackers: int) -> nx.Graph:
     counts = network.byzantine.tolist()
     graph.add_edges_from((row, nodes + k) for k in range(attackers) for row in range(nodes) if counts[row] > k)
     return graph
+
+
+def _add_sizes(path: Path, config: Config, network: Network) -> None:
+    """Those of the shards. The attackers claim to be endless, as in the simulator."""
+    with process.joined(config) as ranks:
+        sizes = [len(shard) for shard in Learner(config, network.nodes, ranks).data.shards]
+    roster = Roster.read(path)
+    claims = zip(roster.sites.values(), itertools.chain(sizes, itertools.repeat(10**15)), strict=False)
+    links = [(name, other.name) for name in roster.sites for other in roster.neighbours(name)]
+    storage.write_text(path, Roster([replace(site, size=size) for site, size in claims], links).text())
 
 
 def _facts(config: Config, network: Network, attackers: int) -> dict[str, str]:

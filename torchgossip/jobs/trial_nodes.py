@@ -10,6 +10,7 @@ from typing import Any
 
 from torchgossip.gossip.shadow import Shadow
 from torchgossip.jobs import errors, peer, process
+from torchgossip.jobs.peer_job import WAITS, PeerJob
 from torchgossip.jobs.train import TrainJob
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers.attacker import Attacker
@@ -26,32 +27,43 @@ class Cast:
     watcher: type[Watcher]  # each of them makes one, for its log
 
 
-def honest(cast: Cast, name: str, log: Path, progress: Any, kill_at: int | None) -> None:
-    """As `torchgossip peer` on a shard. It tells its round to `progress`, and dies without warning at `kill_at`."""
+def honest(cast: Cast, name: str, log: Path, rounds: dict[str, Any], kill_at: int | None) -> None:
+    """As `torchgossip peer` on a shard. It tells its round to `rounds`, and dies without warning at `kill_at`.
+
+    It stays until all have ended, so that a node that was killed late still finds its neighbours.
+    """
+    progress, last = rounds[name], cast.config["rounds"]
 
     def after_round(round: int) -> None:
         before, progress.value = progress.value or round - 1, round
         if kill_at is not None and before < kill_at <= round:
+            progress.value = kill_at
             os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
-    own = {key: cast.own[key] for key in ("deadline", "grace")} | {"key": None, "encoder": None, "shard": True}
+    def may_leave() -> bool:
+        return progress.value < last or all(round.value >= last for round in rounds.values())
+
+    def prepare(job: PeerJob) -> None:
+        job.after_round, job.may_leave = after_round, may_leave
+
+    own = {key: cast.own[key] for key in WAITS} | dict.fromkeys(("key", "listen", "encoder"))
+    own |= {"shard": True, "check": False, "secret": False, "settle": 0}
     own |= {"roster": cast.roster, "name": name, "names": list(cast.folders), "attack": cast.config["attack"]}
     with _writing_to(log):
-        peer.run(_for_nodes(cast) | {"peer": own}, cast.folders[name], cast.watcher(), after_round)
+        peer.run(_for_nodes(cast) | {"peer": own}, cast.folders[name], cast.watcher(), prepare)
 
 
 def byzantine(cast: Cast, name: str, log: Path) -> None:
     """It runs the simulator alongside, on what the honest nodes serve it, so it has every attack and its search."""
     with _writing_to(log), process.joined(cast.config) as ranks:
-        schedule = cast.config["schedule"]
-        horizon = {"horizon": cast.config["rounds"]} if schedule.get("horizon", 0) is None else {}
-        _attack(TrainJob(cast.config | {"schedule": schedule | horizon}, ranks), cast, name)
+        _attack(TrainJob(cast.config, ranks), cast, name)
 
 
 def _attack(job: TrainJob, cast: Cast, name: str) -> None:
     trainer, steps = job.trainer, cast.config["gossip"]["steps"]
     rows = {node: row for row, node in enumerate(cast.folders)}
-    with Attacker(trainer.node_model(0), cast.roster, name, rows, cast.own["deadline"], cast.own["grace"]) as attacker:
+    bits, waits = cast.config["gossip"].get("bits"), {key: cast.own[key] for key in WAITS}
+    with Attacker(trainer.node_model(0), cast.roster, name, rows, bits, **waits) as attacker:
         trainer.gossip = shadow = Shadow(job.gossip, attacker.hear, attacker.send)
         while shadow.round < cast.config["rounds"] * steps:
             trainer.step()

@@ -13,16 +13,17 @@ from torchgossip.jobs.process import shown
 from torchgossip.jobs.signals import Deferral
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers.identity import keys
+from torchgossip.peers.identity.roster import Roster
 
 _PRELOADED = ["torch._dynamo", "cryptography.x509", "torchgossip.jobs.trial_nodes", "torchgossip.runs._tensorboard"]
 _MOST_RESTARTS = 3
-_SAVING = 5.0  # seconds. A node that is then still waiting for a stopped neighbour has its last checkpoint
+_SAVING = 5.0  # seconds. A node that is then still busy has its last checkpoint
 
 
 class Supervisor:
     def __init__(self, cast: trial_nodes.Cast, attackers: list[str], logs: Path, watcher: Watcher) -> None:
         self._cast, self._attackers, self._logs, self._watcher = cast, attackers, logs, watcher
-        self._context = _context()
+        self._context, self._roster = _context(), Roster.read(cast.roster)
         self._rounds = {name: self._context.RawValue("q", 0) for name in cast.folders}
         self._running: dict[str, Any] = {}
         self._away: dict[str, int] = {}  # the killed, with the round at which each is started again
@@ -52,7 +53,7 @@ class Supervisor:
     def _start(self, name: str, kill_at: int | None = None) -> None:
         arguments: tuple[Any, ...] = self._cast, name, self._log(name)
         if name in self._rounds:
-            process = self._context.Process(target=trial_nodes.honest, args=(*arguments, self._rounds[name], kill_at))
+            process = self._context.Process(target=trial_nodes.honest, args=(*arguments, self._rounds, kill_at))
         else:
             process = self._context.Process(target=trial_nodes.byzantine, args=arguments)
         process.start()
@@ -62,12 +63,14 @@ class Supervisor:
         for name, code in [(name, p.exitcode) for name, p in self._running.items() if p.exitcode is not None]:
             del self._running[name]
             if code in (-getattr(signal, "SIGKILL", 9), 128 + signal.SIGTERM) and self._restarts[name] < _MOST_RESTARTS:
-                self._away[name] = self._reached() + self._cast.own["away"]
+                self._away[name] = min(self._reached() + self._cast.own["away"], self._cast.config["rounds"])
                 self._watcher.say(f"Node {name} was killed in round {self._reached()}.")
             elif code != 0:
                 raise ValueError(f"Node {name} failed. {self._last_words(name, code)}")
+            elif name in self._rounds:
+                self._rounds[name].value = self._cast.config["rounds"]  # even if it diverged: nobody need stay for it
         for name, round in list(self._away.items()):
-            if self._reached() >= round or not self._is_training():
+            if self._reached() >= round or self._is_missed(name) or not self._is_training():
                 del self._away[name]
                 self._restarts[name] += 1
                 self._start(name)
@@ -89,8 +92,19 @@ class Supervisor:
     def _is_training(self) -> bool:
         return any(name in self._running for name in self._rounds)
 
+    def _is_missed(self, name: str) -> bool:
+        """Whether a neighbour of a killed node has no quorum without it, so that the rounds would never pass."""
+        quorum = self._cast.own["quorum"]
+        for site in (site for site in self._roster.neighbours(name) if site.name in self._rounds):
+            others = [other.name not in self._away for other in self._roster.neighbours(site.name)]
+            if sum(others) < (len(others) / 2 if quorum is None else quorum):
+                return True
+        return False
+
     def _reached(self) -> int:
-        return max(round.value for round in self._rounds.values())
+        """By the nodes that have not ended."""
+        rounds = {name: round.value for name, round in self._rounds.items()}
+        return max([r for name, r in rounds.items() if name in self._running or name in self._away] or rounds.values())
 
     def _log(self, name: str) -> Path:
         return keys.file_of(name, self._logs, ".log")
@@ -102,7 +116,7 @@ class Supervisor:
 
 
 def _context() -> Any:
-    """Where possible, processes are forked from one that has done the imports, and that never starts gRPC."""
+    """Where possible, processes are forked from one that has done the imports."""
     if "forkserver" not in multiprocessing.get_all_start_methods():
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")

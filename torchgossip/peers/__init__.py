@@ -1,7 +1,7 @@
-"""Real peers: one process for each node, over gRPC with mutual TLS. They need the extra `peers`."""
+"""Real peers: one process for each node, over TCP with mutual TLS. They need the extra `peers`."""
 
 from torchgossip.peers._local import create
 from torchgossip.peers._peer import Peer
-from torchgossip.peers._stats import NeighbourStats, PeerStats
+from torchgossip.peers._stats import CutOff, NeighbourStats, PeerStats
 
-__all__ = ["NeighbourStats", "Peer", "PeerStats", "create"]
+__all__ = ["CutOff", "NeighbourStats", "Peer", "PeerStats", "create"]

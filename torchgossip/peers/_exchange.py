@@ -1,136 +1,251 @@
-"""One node's traffic: what it serves, whom it asks, how long it waits, and when it moves up."""
+"""One node's traffic: it drives the pacing with real links and a real clock."""
 
+import errno
 import math
-import threading
+import socket
+import ssl
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
-from torchgossip.peers import _wire
-from torchgossip.peers._link import Answer, Link
-from torchgossip.peers._server import Messages, Server
+from torchgossip.gossip.compression import Codec
+from torchgossip.peers._conversation import Allowance, Board, Contact
+from torchgossip.peers._link import Link
+from torchgossip.peers._messages import Inbox, Offer
+from torchgossip.peers._pacing import Outcome, Pacing, Waits
+from torchgossip.peers._parameters import Signature
+from torchgossip.peers._stats import CutOff, NeighbourStats
+from torchgossip.peers._wire import Stage
 from torchgossip.peers.identity.keys import Key
-from torchgossip.peers.identity.roster import Roster
-from torchgossip.support import checks, memory
+from torchgossip.peers.identity.roster import Roster, Site
+from torchgossip.peers.terms import Terms
+from torchgossip.peers.transport import listener, tls
+from torchgossip.peers.transport.faults import Fault
+from torchgossip.support import memory
+
+Waiting = Callable[[dict[str, str]], None]  # is told why each neighbour that is waited for is missing
+
+_TICK = 0.25  # seconds between two calls of it
 
 
 @dataclass(frozen=True)
-class Patience:
-    """Seconds for a round's answers, and for the last `byzantine` of them once the others are in."""
+class Setup:
+    """`listen` is the address to bind, if it is not the roster's, and `last` the run's last round."""
 
-    deadline: float
-    grace: float
-    byzantine: int
-
-    @classmethod
-    def of(cls, deadline: float, grace: float | None, byzantine: int) -> "Patience":
-        deadline = min(checks.positive("deadline", deadline), 1e6)  # clocks overflow on much more
-        usual = min(deadline / 2, max(2.0, deadline / 10))
-        return cls(deadline, usual if grace is None else min(deadline, checks.positive("grace", grace)), byzantine)
+    roster: Roster
+    name: str
+    key: Key
+    signature: Signature
+    waits: Waits
+    codec: Codec | None = None
+    listen: str | None = None
+    last: float = math.inf
 
 
 class Exchange:
-    """It listens until it is closed.
+    """A round is `open`ed, `offer`ed, `gather`ed and `end`ed. The links are kept up until it is closed.
 
     Attributes:
-        vectors: `[1 + neighbours, d]`: what this node serves, which must stay as it is, and what it has received.
+        vectors: `[1 + neighbours, d]`: a row for the node, and between `gather` and `end` the messages that count.
     """
 
-    def __init__(self, roster: Roster, name: str, key: Key, signature: _wire.Signature, patience: Patience) -> None:
-        own, neighbours = roster.sites[name], roster.neighbours(name)
+    def __init__(
+        self, setup: Setup, terms: Terms, round: int, is_strict: bool = False, is_checking: bool = False
+    ) -> None:
+        self._setup, roster, signature = setup, setup.roster, setup.signature
+        own, neighbours = roster.sites[setup.name], roster.neighbours(setup.name)
+        copies = len(neighbours) + 4 if setup.codec is None else 3 * len(neighbours) + 6
         what = f"A peer with {len(neighbours):,} neighbours"
-        memory.require((len(neighbours) + 4) * signature.size, what, "Use a smaller model, or a sparser graph.")
+        memory.require(copies * signature.size, what, "Use a smaller model, or a sparser graph.")
         with torch.inference_mode(False):
-            rows = torch.empty((), dtype=signature.dtype).expand(2 + len(neighbours), signature.parameters)
-            rows = memory.empty_like(rows)
-            self.vectors = rows[1:]
-        self._previous, self._own, *inboxes = map(_wire.bytes_of, rows)
-        self._served: int | None = None
-        self._patience, self._changed = patience, threading.Condition()
-        self._server = Server(own, key, neighbours, signature)
-        self._links = {
-            other.name: Link(own, key, other, signature, inbox, patience.deadline, self._changed)
-            for other, inbox in zip(neighbours, inboxes, strict=True)
-        }
-        # A node that starts late holds up its neighbours in the first round, theirs in the second, and so on.
-        self._opening_rounds = roster.farthest(name)
-        self._opening_ends = math.nan
-        self._last_ended = time.monotonic()
+            rows = torch.empty((), dtype=signature.dtype).expand(1 + len(neighbours), signature.parameters)
+            self.vectors = memory.empty_like(rows)
+            inboxes = [Inbox(row, setup.codec) for row in self.vectors[1:]]
+        names, self._opened = [site.name for site in neighbours], time.monotonic()
+        self._pacing = Pacing(names, setup.waits, round, self._opened, setup.last, roster.farthest(own.name))
+        self.board = Board(self._pacing, terms, round, is_strict, is_checking)
+        self._callers = {site.certificate.der: site.name for site in neighbours}
+        contexts = [tls.context(setup.key, own.certificate, [site.certificate], False) for site in neighbours]
+        answering = tls.context(setup.key, own.certificate, [site.certificate for site in neighbours], True)
+        bound, self.hidden = _bind(own, setup.listen)
+        self.links: dict[str, Link] = {}
+        for site, inbox, context in zip(neighbours, inboxes, contexts, strict=True):
+            fault = Fault("has not answered yet" if site.address else "has no address, and has not called us")
+            contact = Contact(site.name, inbox, Allowance(signature.size, setup.waits.deadline), fault)
+            chooses = own.certificate.fingerprint < site.certificate.fingerprint
+            self.links[site.name] = Link(self.board, contact, site, context, chooses)
+        self._listener = listener.Listener(bound, answering, self._admit)
 
-    def trade(self, round: int, fill: Callable[[Tensor], None], last: float) -> tuple[int, dict[str, Answer]]:
-        """Serve what `fill` writes, and gather the answers of this round, or of a later one up to `last`."""
-        own, previous = (dict.fromkeys(self._links, row) for row in (self._own, self._previous))
-        if self._served is not None:
-            self._server.retain({self._served: own})
-            self._previous[:] = self._own
-        self._server.retain({} if self._served is None else {self._served: previous})
-        self._served = None
-        fill(self.vectors[0])
-        self._served, answers = self._gather(round, last, own)
-        return self._served, answers
+    @property
+    def round(self) -> int:
+        return self.board.round
 
-    def overhear(self, round: int) -> tuple[int, dict[str, Answer]]:
-        """Gather without serving, as an attacker does."""
-        return self._gather(round, math.inf, None)
+    @property
+    def sent(self) -> int:
+        """Bytes, to all neighbours."""
+        with self.board.changed:
+            return sum(link.sent for link in self.links.values())
 
-    def serve(self, round: int, vectors: Mapping[str, Tensor]) -> None:
-        """Give each neighbour a message of its own, as an attacker does."""
-        self._server.publish(round, {name: _wire.bytes_of(vector) for name, vector in vectors.items()})
+    def open(self) -> None:
+        with self.board.changed:
+            self._opened = time.monotonic()
+            self._pacing.open(self._opened)
+            self._announce()
 
-    def close(self, linger: bool) -> None:
-        links, patience = self._links, self._patience
+    def offer(self, offers: Mapping[str, Offer]) -> None:
+        with (board := self.board).changed:
+            self._pacing.offer(board.round)
+            board.offers[board.round] = offers
+            for name, link in self.links.items():
+                link.contact.allowance.add(2 * offers[name].usual_size)
+            self._tidy()
+
+    def gather(self, again: Mapping[str, Offer] | None, waiting: Waiting | None = None) -> dict[str, NeighbourStats]:
+        """Wait until the round is over. Whenever the node moves up, it offers `again`."""
+        told = time.monotonic()
+        with self.board.changed:
+            while True:
+                self._require_agreement()
+                action, until = self._pacing.poll(now := time.monotonic())
+                if action == "end":
+                    return {name: self._answer(name, outcome) for name, outcome in self._pacing.close(now).items()}
+                if action == "give up":
+                    raise self._cut_off()
+                if action == "move":
+                    self._announce()
+                    if again is not None:
+                        self.offer(again)
+                elif waiting and now >= told + _TICK:
+                    told, standings = now, self._pacing.standings
+                    waiting({name: self.problem(name) for name in self.links if standings[name].heard < self.round})
+                else:
+                    self.board.changed.wait(min(until - now, _TICK))
+
+    def end(self) -> None:
+        with self.board.changed:
+            for link in self.links.values():
+                link.contact.inbox.reclaim()
+            self._announce()
+
+    def close(self, stage: Stage | None) -> None:
+        """With a stage, first wait up to the deadline for the neighbours that need this node to hang up."""
+        board, links = self.board, self.links.values()
+
+        def is_needed(link: Link) -> bool:
+            if board.is_checking:
+                return bool(link.current and link.contact.hello and link.contact.hello.checking)
+            return bool(link.current and link.current.takes_part)
+
         try:
-            if linger:
-                for link in links.values():
-                    link.leave(patience.grace)
-                self._server.linger(lambda name: links[name].is_there, patience.deadline, patience.grace)
+            if stage is not None:
+                with board.changed:
+                    board.stage = stage
+                    self._tidy()
+                    board.changed.wait_for(lambda: not any(map(is_needed, links)), self._setup.waits.deadline)
         finally:
-            for link in links.values():
-                link.stop()
-            self._server.stop(patience.grace if linger else 0)
+            self._listener.stop()
+            with board.changed:
+                for link in links:
+                    link.stop()
+                board.changed.wait_for(lambda: not any(link.is_open for link in links))
+                board.offers.clear()
 
-    def _gather(self, round: int, last: float, messages: Messages | None) -> tuple[int, dict[str, Answer]]:
-        end = time.monotonic() + self._patience.deadline
-        if math.isnan(self._opening_ends):
-            self._opening_ends = end
-        with self._changed:
-            try:
-                while True:
-                    if messages is not None:
-                        self._server.publish(round, messages)
-                    for link in self._links.values():
-                        link.open(round)
-                    if (later := self._wait(round, last, end)) == round:
-                        break
-                    round, self._opening_rounds = later, 0
-            finally:
-                answers = {name: link.close() for name, link in self._links.items()}
-        self._opening_rounds -= 1
-        self._last_ended = time.monotonic()
-        return round, answers
+    def problem(self, name: str) -> str:
+        """Why this neighbour's message of the round is missing."""
+        standing, contact = self._pacing.standings[name], self.links[name].contact
+        if standing.has_finished:
+            return "has finished"
+        if contact.fault:
+            stranger = self._listener.refused if self._setup.roster.sites[name].address is None else ""
+            hint = f". A caller from {stranger} showed a certificate that is not in our roster"
+            return contact.fault.problem + hint * bool(stranger and contact.hello is None)
+        if standing.is_sending:
+            return "is still sending its message"
+        if standing.round != self.round:
+            return f"is {'still' if standing.round < self.round else 'already'} in round {standing.round + 1:,}"
+        return "is in this round, but has sent no message yet"
 
-    def _wait(self, round: int, last: float, end: float) -> int:
-        """Until the round is over. Returns it, or a later one to move up to."""
-        links, in_grace = self._links.values(), False
-        while (now := time.monotonic()) < end:
-            if (later := int(min(self._reached(), last))) > round:
-                return later
-            if not (awaited := sum(link.is_awaited for link in links)):
-                break
-            if not in_grace and awaited <= self._patience.byzantine and any(link.answer for link in links):
-                in_grace, end = True, min(end, self._grace_ends(now))
-            self._changed.wait(end - now)
-        return round
+    def complaints(self) -> list[tuple[str, str, str]]:
+        """What somebody should mend: the neighbour, the kind of thing, and the words."""
+        contacts = [link.contact for link in self.links.values()]
+        with self.board.changed:
+            faults = [(one.name, one.fault) for one in contacts if one.fault and one.fault.is_lasting]
+            found = [(name, fault.status, fault.problem) for name, fault in faults]
+            return found + [(one.name, "remark", one.remark) for one in contacts if one.remark]
 
-    def _grace_ends(self, now: float) -> float:
-        """Where rounds are long, the grace is as long as this one has been so far, our own work included."""
-        end = now + max(self._patience.grace, now - self._last_ended)
-        return max(end, self._opening_ends) if self._opening_rounds > 0 else end
+    def echo(self, name: str, size: int) -> float:
+        """The seconds until a neighbour says that it has had that many bytes."""
+        link, began = self.links[name], time.monotonic()
+        with self.board.changed:
+            if conversation := link.current:
+                conversation.ping(number := conversation.echoed + 1, size)
+                is_over = lambda: conversation.echoed == number or link.current is not conversation  # noqa: E731
+                if self.board.changed.wait_for(is_over, self._setup.waits.deadline) and conversation.echoed == number:
+                    return time.monotonic() - began
+        raise TimeoutError
 
-    def _reached(self) -> int:
-        """The latest round that more than `b` neighbours say they are in, so at least one honest one."""
-        claims = sorted((link.answer.reached for link in self._links.values() if link.answer), reverse=True)
-        return claims[self._patience.byzantine] if len(claims) > self._patience.byzantine else 0
+    def _admit(self, secure: ssl.SSLSocket) -> None:
+        """A caller is who its very certificate says."""
+        name = self._callers.get(secure.getpeercert(binary_form=True) or b"")
+        secure.close() if name is None else self.links[name].admit(secure)
+
+    def _announce(self) -> None:
+        self.board.round = self._pacing.round
+        self._tidy()
+
+    def _tidy(self) -> None:
+        self.board.offers = {round: self.board.offers[round] for round in self._pacing.offered}
+        for link in self.links.values():
+            link.wake()
+
+    def _answer(self, name: str, outcome: Outcome) -> NeighbourStats:
+        contact = self.links[name].contact
+        contact.inbox.lend(outcome.status == "answered")
+        if outcome.status == "answered":
+            return NeighbourStats("answered", max(0.0, contact.arrived_at - self._opened), age=outcome.age)
+        return NeighbourStats((contact.fault and contact.fault.status) or outcome.status, problem=self.problem(name))
+
+    def _require_agreement(self) -> None:
+        faults = {name: link.contact.fault for name, link in self.links.items()}
+        differing = {name: f.problem for name, f in faults.items() if f and f.status == "incompatible"}
+        if 2 * len(differing) > len(faults):
+            raise CutOff(f"{self._setup.name} cannot work with most of its neighbours.", differing)
+
+    def _cut_off(self) -> CutOff:
+        pacing, setup = self._pacing, self._setup
+        missing = {name: self.problem(name) for name, one in pacing.standings.items() if not pacing.is_near(one)}
+        opening = (
+            f"{setup.name} is cut off in round {self.round + 1:,}. It needs {pacing.quorum} of its neighbours, and has "
+            f"had {len(self.links) - len(missing)} for {setup.waits.patience:g} s."
+        )
+        return CutOff(opening, missing)
+
+
+def _bind(own: Site, listen: str | None) -> tuple[list[socket.socket], str]:
+    """The sockets, and a warning if they hide the node."""
+    if (address := listen or own.address) is None:
+        return [], ""
+    host, _, port = address.rpartition(":")
+    try:
+        bound = listener.bind(address)
+    except OSError as error:
+        elsewhere = f"Behind NAT, give the inner address as listen=HOST:{port}, or listen={port} for all."
+        causes = {
+            errno.EADDRINUSE: "the port is taken, perhaps by the same node. Stop that program.",
+            errno.EADDRNOTAVAIL: f"that is not an address of this machine. {elsewhere}",
+        }
+        cause = f"the name does not resolve. {elsewhere}" if isinstance(error, socket.gaierror) else None
+        cause = cause or causes.get(error.errno or 0, f"{error.strerror}.")
+        raise OSError(f"{own.name} cannot listen on {address}: {cause}") from None
+    is_name = host.rpartition(".")[2] != "localhost" and host[:1] != "[" and not host.replace(".", "").isdecimal()
+    if listen or not (is_name and listener.is_loopback(bound)):
+        return bound, ""
+    warning = (
+        f"On this machine, {host} is the loopback address {bound[0].getsockname()[0]}, so no other machine can call "
+        f"{own.name}. Set listen={port} to listen on every address."
+    )
+    warnings.warn(warning, stacklevel=5)
+    return bound, warning

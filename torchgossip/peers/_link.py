@@ -1,171 +1,144 @@
-"""Asking one neighbour for its parameters, in a thread of its own."""
+"""Keeping one connection to a neighbour, whichever end opens it."""
 
-import math
+import random
+import ssl
 import threading
 import time
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
-import numpy as np
-
-from torchgossip.peers import _wire
-from torchgossip.peers.identity import extra
-from torchgossip.peers.identity.keys import Key
+from torchgossip.peers._conversation import Board, Contact, Conversation, HangUp
 from torchgossip.peers.identity.roster import Site
+from torchgossip.peers.transport import faults, tls
+from torchgossip.peers.transport.channel import Channel
 
-_PAUSE = 0.05  # seconds before a failed call is made again
-_OPTIONS = {
-    "grpc.enable_http_proxy": 0,
-    "grpc.enable_retries": 0,
-    "grpc.service_config_disable_resolution": 1,
-    "grpc.use_local_subchannel_pool": 1,
-    "grpc.initial_reconnect_backoff_ms": 100,
-    "grpc.max_reconnect_backoff_ms": 250,
-    "grpc.max_receive_message_length": _wire.CHUNK,
-    "grpc.compression_enabled_algorithms_bitset": 1,
-    "grpc.http2.max_frame_size": _wire.CHUNK,
-    "grpc.http2.bdp_probe": 0,  # or gRPC widens its window until it buffers whole models
-    "grpc.experimental.tcp_max_read_chunk_size": _wire.CHUNK // 2,
-    "grpc.experimental.tcp_max_read_buffer_size": _wire.CHUNK // 2,
-    "SingleThreadedUnaryStream": 1,
-}
-
-
-class Answer(NamedTuple):
-    """What came of asking. `reached` is the round that a neighbour who is ahead says it is in."""
-
-    status: str
-    seconds: float = math.nan
-    reached: int = 0
-    problem: str = ""
-
-
-@dataclass(frozen=True, eq=False)
-class _Question:
-    """Compared by identity: a round can come twice, after a state is loaded."""
-
-    round: int
-    asked_at: float
+_PAUSES = 0.05, 1.0  # the least and the most seconds between two calls
 
 
 class Link:
-    """`changed` guards the attributes, and is notified when they change.
+    """One thread dials and one answers. Where both get through, the end that `chooses` keeps the first connection.
 
     Attributes:
-        answer: in the round that is open, if there is one yet.
-        lapse: why the neighbour is not waited for. None while it is.
-        is_there: after `leave`, whether it still responds.
+        current: the conversation on the connection that is kept.
     """
 
-    def __init__(
-        self,
-        own: Site,
-        key: Key,
-        other: Site,
-        signature: _wire.Signature,
-        inbox: np.ndarray,
-        deadline: float,
-        changed: threading.Condition,
-    ) -> None:
-        self._grpc = grpc = extra.grpc()
-        self._signature, self._inbox, self._deadline, self._changed = signature, inbox, deadline, changed
-        self.answer: Answer | None = None
-        self.lapse: Answer | None = None
-        self._open: _Question | None = None
-        self.is_there = True
-        self._writing = threading.Lock()
-        self._wanted, self._leaving, self._stopped = (threading.Event() for _ in range(3))
-
-        # Only this neighbour's certificate is trusted here, so nobody else can answer in its name.
-        pems = other.certificate.pem.encode(), key.pem, own.certificate.pem.encode()
-        window = min(max(_wire.CHUNK, signature.size // 24), 2**26)
-        options = _OPTIONS | {"grpc.ssl_target_name_override": other.certificate.host}
-        options |= {"grpc.http2.lookahead_bytes": window}
-        self._channel = grpc.secure_channel(
-            f"dns:///{other.address}", grpc.ssl_channel_credentials(*pems), list(options.items())
-        )
-        self._fetch = self._channel.unary_stream(f"/{_wire.SERVICE}/{_wire.METHOD}")
-        self._threads = [threading.Thread(target=self._run, name=f"torchgossip-link-{other.name}", daemon=True)]
-        self._threads[0].start()
+    def __init__(self, board: Board, contact: Contact, site: Site, context: ssl.SSLContext, chooses: bool) -> None:
+        self._board, self.contact, self._site, self._context, self._chooses = board, contact, site, context, chooses
+        self.current: Conversation | None = None
+        self._channels: dict[str, Channel] = {}  # by the thread that runs each
+        self._caller: ssl.SSLSocket | None = None
+        self._is_stopped, self._sent = False, 0
+        self._dropped, self._called = threading.Event(), threading.Event()
+        self._receiving = threading.Lock()
+        for target in (self._answer, self._dial) if site.address else (self._answer,):
+            threading.Thread(target=target, name=f"torchgossip-link-{site.name}", daemon=True).start()
 
     @property
-    def is_awaited(self) -> bool:
-        return self.answer is None and self.lapse is None
+    def sent(self) -> int:
+        return self._sent + sum(channel.sent for channel in self._channels.values())
 
-    def open(self, round: int) -> None:
-        with self._writing:
-            self._open, self.answer = _Question(round, time.monotonic()), None
-        self._wanted.set()
+    @property
+    def is_open(self) -> bool:
+        return bool(self._channels)
 
-    def close(self) -> Answer:
-        """End the round. From now on, nothing is written to the inbox."""
-        with self._writing:
-            self._open = None
-        if self.is_awaited:
-            self.lapse = Answer("absent")
-            return Answer("late")
-        return self.answer or self.lapse or Answer("absent")
+    def admit(self, secure: ssl.SSLSocket) -> None:
+        """A neighbour that calls has given up its last call."""
+        with self._board.changed:
+            if self._caller:
+                self._caller.close()
+            if channel := self._channels.get("answered"):
+                channel.stop()
+            self._caller = secure
+        self._called.set()
 
-    def leave(self, patience: float) -> None:
-        """Stop asking. Until `stop`, keep telling the neighbour so, which also shows whether it is still there."""
-        self._leaving.set()
-        self._wanted.set()
-        self._threads.append(threading.Thread(target=self._take_leave, args=(patience,), daemon=True))
-        self._threads[-1].start()
+    def wake(self) -> None:
+        if self.current:
+            self.current.channel.wake()
 
     def stop(self) -> None:
-        for event in (self._leaving, self._stopped, self._wanted):
-            event.set()
-        self._channel.close()
-        for thread in self._threads:
-            thread.join()
+        self._is_stopped = True
+        for channel in self._channels.values():
+            channel.stop()
+        self._dropped.set()
+        self._called.set()
 
-    def _take_leave(self, patience: float) -> None:
-        while self.is_there and not self._stopped.is_set():
-            try:
-                next(self._fetch(b"", timeout=patience, metadata=_wire.request(_wire.FAREWELL)), None)
-            except (self._grpc.RpcError, ValueError):
-                self.is_there = False
-            self._stopped.wait(4 * _PAUSE)
+    def _dial(self) -> None:
+        address, pause, jitter = str(self._site.address), _PAUSES[0], random.Random()
+        while not (self._is_stopped or self._board.stage):
+            if self.current is None:
+                began = time.monotonic()
+                found = tls.dial(address, self._context, self._site.certificate)
+                self._note(found) if isinstance(found, faults.Fault) else self._serve(found, "dialled")
+                pause = _PAUSES[0] if time.monotonic() > began + tls.HANDSHAKE else min(1.5 * pause, _PAUSES[1])
+            else:
+                pause = _PAUSES[0]
+            self._dropped.wait(pause * jitter.uniform(0.5, 1) if self.current is None else _PAUSES[1])
+            self._dropped.clear()
 
-    def _run(self) -> None:
-        while self._wanted.wait() and not self._leaving.is_set():
-            with self._changed:
-                self._wanted.clear()
-                question = self._open if self.answer is None else None
-            if question and (answer := self._insist(question)):
-                with self._changed:
-                    self.lapse = answer._replace(seconds=math.nan) if answer.problem else None
-                    if self._open is question:
-                        self.answer = answer
-                    self._changed.notify_all()
+    def _answer(self) -> None:
+        while self._called.wait():
+            with self._board.changed:
+                self._called.clear()
+                secure, self._caller, is_last = self._caller, None, self._is_stopped
+            if secure:
+                with secure:
+                    try:
+                        tls.greet(secure, is_caller=False)
+                    except faults.LinkError as error:
+                        self._note(error.fault)
+                    except OSError:
+                        pass
+                    else:
+                        self._serve(secure, "answered")
+            if is_last:
+                return
 
-    def _insist(self, question: _Question) -> Answer | None:
-        """Ask until there is an answer, even when the round is long over: it shows that the neighbour is back."""
-        while not self._leaving.is_set():
-            try:
-                reached = self._ask(question)
-                status = "answered" if reached == question.round else "ahead"
-                return Answer(status, time.monotonic() - question.asked_at, reached)
-            except _wire.MessageError as error:
-                return Answer(error.status, time.monotonic() - question.asked_at, problem=str(error))
-            except (self._grpc.RpcError, ValueError):  # the latter from a channel that was just closed
-                self._leaving.wait(_PAUSE)
-        return None
+    def _note(self, fault: faults.Fault) -> None:
+        with self._board.changed:
+            if self.current is None:
+                self.contact.note(fault)
+                if fault.status:
+                    self._board.pacing.disconnect(self._site.name, is_expected_back=False)
+                self._board.changed.notify_all()
 
-    def _ask(self, question: _Question) -> int:
-        round = question.round
-        stream = self._fetch(b"", timeout=self._deadline, metadata=_wire.request(round), wait_for_ready=True)
+    def _serve(self, secure: ssl.SSLSocket, way: str) -> None:
+        board, fault = self._board, None
+        with board.changed:
+            if self._is_stopped or (self._chooses and self.current):
+                secure.close()
+                return
+            self._channels[way] = channel = Channel(secure)
+            conversation = Conversation(board, self.contact, channel)
+            if self._chooses:
+                self._keep(conversation)
         try:
-            reached = _wire.read_header(next(stream, b""), self._signature, round)
-            for start, chunk in _wire.read_chunks(stream, len(self._inbox) if reached == round else 0):
-                with self._writing:
-                    if self._open is question:
-                        self._inbox[start : start + len(chunk)] = np.frombuffer(chunk, np.uint8)
-            return reached
-        except self._grpc.RpcError as error:
-            if error.code() == self._grpc.StatusCode.RESOURCE_EXHAUSTED and "larger than max" in str(error.details()):
-                raise _wire.MessageError("sent too many bytes") from None
-            raise
+            channel.run(partial(self._receive, conversation), conversation.frames)
+        except faults.LinkError as error:
+            fault = error.fault
+        except OSError as error:
+            fault = faults.of_connection(error)
+        except HangUp:
+            pass
         finally:
-            stream.cancel()
+            with board.changed:
+                self._sent += self._channels.pop(way).sent
+                if self.current is conversation:
+                    conversation.end(fault)
+                    self.current = None
+                    if way == "answered" and not (fault and fault.status):
+                        self._dropped.set()
+                board.changed.notify_all()
+
+    def _receive(self, conversation: Conversation, kind: int, body: memoryview) -> None:
+        """The end that does not choose keeps the connection on which the other speaks."""
+        with self._receiving:  # a message is decoded before another connection takes over
+            if not (self._chooses or conversation.is_met):
+                with self._board.changed:
+                    self._keep(conversation)
+            conversation.receive(kind, body)
+
+    def _keep(self, conversation: Conversation) -> None:
+        if self.current:
+            self.current.end(None)
+            self.current.channel.stop()
+        self.current = conversation
+        conversation.start()

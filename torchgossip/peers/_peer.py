@@ -4,45 +4,57 @@ import copy
 import math
 import os
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from torchgossip.gossip.compression import Codec
 from torchgossip.gossip.mixers import Verdict
 from torchgossip.gossip.node import NodeGossip
-from torchgossip.peers._exchange import Exchange, Patience
-from torchgossip.peers._link import Answer
+from torchgossip.peers import _joining, terms
+from torchgossip.peers._exchange import Exchange, Setup
+from torchgossip.peers._messages import Offer, Outbox, checksum
+from torchgossip.peers._pacing import Waits
 from torchgossip.peers._parameters import Parameters
 from torchgossip.peers._stats import NeighbourStats, PeerStats
+from torchgossip.peers._wire import Stage
 from torchgossip.peers.identity import extra
-from torchgossip.peers.identity.roster import Roster, key_path, name_of
+from torchgossip.peers.identity.roster import Roster, key_path, listening_address, name_of
 from torchgossip.rules import Rule, VectorRule
-from torchgossip.support import ambient, checks
+from torchgossip.support import ambient, checks, memory
 
 Closure = Callable[[], Tensor | float]
 
 
 class Peer:
-    """Gossips a model's trainable parameters with its neighbours in a roster. It listens inside a `with` block.
+    """Gossips a model's trainable parameters with its neighbours in a roster. It is connected inside a `with` block.
 
     Args:
         model: yours. Every site needs the same one, and should start from the same values.
         roster: the roster's path.
         name: this node's name in it.
         rule: any local rule. Its `assumed_byzantine` is also how many neighbours may try to stall or rush this node.
-        deadline: the most seconds that a round waits.
+        deadline: the most seconds that a round waits while there is a quorum.
         key: the path of this node's key. By default `NAME.key`, beside the roster.
         grace: the seconds that the last `assumed_byzantine` neighbours get, once the others have answered.
             By default a tenth of the deadline; or where that is under 2 s, the lesser of 2 s and half the deadline.
         step_size, weights, seed: as for `Gossip` and `Network`, on the roster's graph.
         rounds: where the run ends, if that is known. The peer never moves up beyond it.
+        quorum: how many neighbours must be connected and near this node's round for it to end one. By default half
+            of those that have not finished, rounded up. With 0 it goes on alone.
+        patience: the seconds without a quorum after which `gossip` raises `CutOff`. By default 20 deadlines.
+        listen: `host:port` to bind in place of the roster's address, or a port to bind on every address.
+        shared: further things that must be the same at all sites, by name, such as `{"classes": [...]}`. Each is a
+            tensor or anything that JSON can hold. None turns a comparison off, as in `{"frozen weights": None}`.
+        bits: 8, 4 or 2 a number, as for `Gossip`. By default, messages are exact.
+        by_size: as for `Gossip`, with the sizes in the roster.
 
     Attributes:
-        round: how many rounds are done, or were skipped.
         neighbours: their names.
         step_size: η.
     """
@@ -62,16 +74,39 @@ class Peer:
         weights: str = "unit",
         seed: int = 0,
         rounds: int | None = None,
+        quorum: int | None = None,
+        patience: float | None = None,
+        listen: str | int | None = None,
+        shared: Mapping[str, Any] | None = None,
+        bits: int | None = None,
+        by_size: bool = False,
     ) -> None:
         extra.require()
-        self._parameters, self._roster = Parameters(model), Roster.read(roster)
-        self.name, self.round = name_of(name), 0
-        self._mixer = NodeGossip(self._roster.network(weights), self._roster.row(self.name), rule, step_size, seed)
-        self._key = self._roster.key(self.name, key_path(roster, self.name, key))
-        self._patience = Patience.of(deadline, grace, self._mixer.assumed)
-        self._last = math.inf if rounds is None else checks.count("rounds", rounds, 1) - 1
-        self.neighbours = [site.name for site in self._roster.neighbours(self.name)]
+        codec = None if bits is None else Codec(bits)
+        self._parameters, sites = Parameters(model, codec is not None), Roster.read(roster)
+        self.name, self._round = name_of(name), 0
+        sizes = sites.sizes() if checks.flag("by_size", by_size) else None
+        self._mixer = NodeGossip(sites.network(weights), sites.row(self.name), rule, step_size, seed, sizes)
+        self.neighbours = [site.name for site in sites.neighbours(self.name)]
         self.step_size = self._mixer.step_size
+        self._setup = Setup(
+            sites,
+            self.name,
+            sites.key(self.name, key_path(roster, self.name, key)),
+            self._parameters.signature,
+            Waits.of(deadline, grace, patience, self._mixer.assumed, quorum),
+            codec,
+            None if listen is None else listening_address(listen, sites.sites[self.name].address),
+            math.inf if rounds is None else checks.count("rounds", rounds, 1) - 1,
+        )
+        if quorum is not None and quorum > len(self.neighbours):
+            raise ValueError(f"quorum is {quorum}, but {self.name} has {len(self.neighbours)} neighbours. Lower it.")
+        self._outline = terms.digest_of_text(repr(sites.outline()))
+        step = step_size if isinstance(step_size, str) else float(step_size)
+        self._shared = {"roster": self._outline, "weights": weights, "step size": step}
+        self._shared |= {"bits": bits or "exact", "by_size": by_size, **(shared or {})}
+        terms.terms_of(self._shared)
+        self._outbox, self._is_new, self._sent = Outbox(self._setup.codec), True, 0.0
         self._exchange: Exchange | None = None
         self._told: set[tuple[str, str]] = set()
 
@@ -79,14 +114,31 @@ class Peer:
     def __enter__(self) -> Self:
         if self._exchange is not None:
             raise ValueError("This Peer is already open. Use one `with` block at a time.")
-        self._exchange = Exchange(self._roster, self.name, self._key, self._parameters.signature, self._patience)
+        self._exchange = self._connect()
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         """Unless there was an error, wait up to the deadline for the neighbours that still need the last round."""
-        exchange, self._exchange = self._exchange, None
-        if exchange is not None:
-            exchange.close(linger=error is None)
+        has_finished = self._setup.last == math.inf or self.round > self._setup.last
+        self._close(None if error else Stage.FINISHED if has_finished else Stage.LEFT)
+
+    @property
+    def round(self) -> int:
+        """How many rounds are done, or were skipped."""
+        return self._round
+
+    @round.setter
+    def round(self, round: int) -> None:
+        was_open, self._round = self._exchange is not None, checks.count("round", round)
+        self._is_new = round == 0
+        self._close(None)  # on one connection, rounds only go up
+        if was_open:
+            self.__enter__()
+
+    @property
+    def bytes_per_link(self) -> float:
+        """The mean bytes sent to a neighbour so far, with those of the protocol and of TLS."""
+        return self._sent + (self._exchange.sent / max(1, len(self.neighbours)) if self._exchange else 0)
 
     def gossip(self, closure: Closure | None = None, *, reset: bool = True) -> PeerStats:
         """Exchange parameters with the neighbours, and update the model's in place.
@@ -95,34 +147,91 @@ class Peer:
             closure: returns the model's loss on the latest batch, for a rule that compares losses. It is called
                 without gradients, while the model holds a candidate's parameters.
             reset: start a new averaging problem, as each round of training does. It clears `edges.state`.
+
+        Raises:
+            CutOff: it had no quorum for `patience` seconds, or most neighbours differ from it. Nothing has changed,
+                so you can save and stop, or call it again.
         """
-        if self._exchange is None:
+        if (exchange := self._exchange) is None:
             raise ValueError("This Peer is not open. Call gossip() inside `with tg.Peer(...) as peer:`.")
         self._parameters.check()
-        first = self.round
-        round, answers = self._exchange.trade(first, self._parameters.read, self._last)
-        self.round = round + 1
+        first, default, x = self.round, torch.get_default_device(), exchange.vectors[0]
+        self._parameters.read(x)
+        offer = self._outbox.prepare(x)
+        offers = dict.fromkeys(self.neighbours, offer)
+        exchange.open()
+        if not (self._is_new and exchange.round):  # a newcomer's weights are of no use to anybody
+            exchange.offer(offers)
+        answers = exchange.gather(None if self._is_new else offers, self._waiting)
+        arrived = [place for place, answer in enumerate(answers.values()) if answer.status == "answered"]
+        self._round = exchange.round + 1
         if reset:
             self._mixer.state = {}
-        arrived = [place for place, answer in enumerate(answers.values()) if answer.status == "answered"]
-        vectors, default = self._exchange.vectors, torch.get_default_device()
-        loss = partial(self._loss, closure, default, vectors[0])
-        # A rule works on the CPU here, wherever the model is.
-        with torch.no_grad(), nullcontext() if default.type == "cpu" else vectors.device, ambient.exact(vectors.device):
-            verdict = self._mixer.mix(vectors, arrived, round, loss)
-        if verdict.result is not None:
-            self._parameters.write(verdict.result)
-        self._tell(answers)
-        return PeerStats(self.round, _neighbour_stats(answers, verdict), round - first, verdict.threshold)
+        try:
+            # A rule works on the CPU here, wherever the model is.
+            with torch.no_grad(), nullcontext() if default.type == "cpu" else x.device, ambient.exact(x.device):
+                if self._is_new and exchange.round:
+                    verdict = self._join(exchange, arrived)
+                else:
+                    verdict = self._mix(exchange, arrived, offer, partial(self._loss, closure, default))
+            if verdict.result is not None:
+                self._parameters.write(verdict.result)
+        finally:
+            exchange.end()
+        self._tell(exchange)
+        return PeerStats(self.round, _with_figures(answers, verdict), self.round - 1 - first, verdict.threshold)
 
     def state_dict(self) -> dict[str, Any]:
         """The round and the rule's notes, to save beside your model's state. It holds no key."""
-        return copy.deepcopy({"round": self.round, "rule": self._mixer.state, "memory": self._mixer.memory})
+        state = {"round": self.round, "rule": self._mixer.state, "memory": self._mixer.memory}
+        state |= {"roster": self._outline, "bytes_per_link": self.bytes_per_link}
+        return copy.deepcopy(state | ({"copy": self._outbox.last.vector} if self._outbox.last else {}))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Under a roster with other sites or links, the rule starts afresh, as its notes are by edge."""
         state = copy.deepcopy(state)
         self.round = checks.count("The state's round", state["round"])
-        self._mixer.state, self._mixer.memory = state["rule"], state["memory"]
+        is_same = state.get("roster", self._outline) == self._outline
+        self._mixer.state, self._mixer.memory = (state["rule"], state["memory"]) if is_same else ({}, {})
+        self._outbox, self._sent = Outbox(self._setup.codec), state.get("bytes_per_link", 0.0)
+        if (own := state.get("copy")) is not None and own.shape == (self._setup.signature.parameters,):
+            self._outbox.commit(Offer(own := own.to("cpu", self._setup.signature.dtype), checksum(own)))
+
+    def _connect(self, **manner: bool) -> Exchange:
+        things = self._parameters.described(self.round == 0, self._shared) | self._shared
+        return Exchange(self._setup, terms.terms_of(things), self.round, **manner)
+
+    def _close(self, stage: Stage | None) -> None:
+        if self._exchange is not None:
+            try:
+                self._exchange.close(stage)
+            finally:
+                self._sent, self._exchange = self.bytes_per_link, None
+
+    def _waiting(self, problems: dict[str, str]) -> None:
+        """It is called a few times a second during a long wait."""
+
+    def _mix(self, exchange: Exchange, arrived: list[int], offer: Offer, loss: Callable[..., float]) -> Verdict:
+        vectors, self._is_new = exchange.vectors, False
+        self._outbox.commit(offer)
+        if len(arrived) < min(len(self.neighbours), self._mixer.robust_size - 1):
+            return _joining.unmoved(vectors, arrived)
+        x = vectors[0]
+        if self._setup.codec is not None:  # the rule sees the copies, and its move is added to the parameters
+            x = memory.empty_like(x).copy_(x)
+            vectors[0] = offer.vector
+        verdict = self._mixer.mix(vectors, arrived, exchange.round, partial(loss, x))
+        if verdict.result is not None and (self._setup.codec is not None or self._mixer.pace != 1):
+            verdict.result.sub_(vectors[0]).mul_(self._mixer.pace).add_(x)
+        return verdict
+
+    def _join(self, exchange: Exchange, arrived: list[int]) -> Verdict:
+        verdict = _joining.median(exchange.vectors, arrived, self._mixer.assumed)
+        self._is_new = verdict.result is None
+        if verdict.result is not None:
+            self._outbox.commit(offer := self._outbox.whole(verdict.result))
+            exchange.offer(dict.fromkeys(self.neighbours, offer))
+        return verdict
 
     def _loss(self, closure: Closure | None, default: torch.device, own: Tensor, vector: Tensor) -> float:
         if closure is None:
@@ -133,17 +242,16 @@ class Peer:
             loss = float(closure())
         return math.inf if math.isnan(loss) else loss
 
-    def _tell(self, answers: dict[str, Answer]) -> None:
+    def _tell(self, exchange: Exchange) -> None:
         """Once for each neighbour and kind of fault, so that nobody can fill the log."""
-        for name, answer in answers.items():
-            if answer.problem and (name, answer.status) not in self._told:
-                self._told.add((name, answer.status))
-                warnings.warn(f"Neighbour {name} {answer.problem}. {self.name} goes on without it.", stacklevel=3)
+        for name, kind, problem in exchange.complaints():
+            if (name, kind) not in self._told:
+                self._told.add((name, kind))
+                outlook = "They mix all the same" if kind == "remark" else f"{self.name} goes on without it"
+                warnings.warn(f"Neighbour {name} {problem}. {outlook}.", stacklevel=3)
 
 
-def _neighbour_stats(answers: dict[str, Answer], verdict: Verdict) -> dict[str, NeighbourStats]:
-    figures, found = zip(verdict.distances.tolist(), verdict.gains.tolist(), strict=True), {}
-    for name, answer in answers.items():
-        distance, gain = next(figures) if answer.status == "answered" else (math.nan, math.nan)
-        found[name] = NeighbourStats(answer.status, answer.seconds, distance, gain, answer.problem)
-    return found
+def _with_figures(answers: dict[str, NeighbourStats], verdict: Verdict) -> dict[str, NeighbourStats]:
+    heard = [name for name, answer in answers.items() if answer.status == "answered"]
+    figures = zip(heard, verdict.distances.tolist(), verdict.gains.tolist(), strict=True)
+    return answers | {name: replace(answers[name], distance=distance, gain=gain) for name, distance, gain in figures}

@@ -4,18 +4,34 @@ import math
 from dataclasses import dataclass
 
 
+class CutOff(ConnectionError):
+    """A node cannot go on: too few of its neighbours are there, or most of them differ from it.
+
+    Attributes:
+        problems: why each missing neighbour is missing, by its name.
+    """
+
+    def __init__(self, reason: str, problems: dict[str, str]) -> None:
+        super().__init__("\n".join([reason, *(f"  {name} {problem}." for name, problem in problems.items())]))
+        self._reason, self.problems = reason, problems
+
+    def __reduce__(self) -> tuple[type, tuple[str, dict[str, str]]]:
+        return type(self), (self._reason, self.problems)
+
+
 @dataclass(frozen=True)
 class NeighbourStats:
     """One neighbour in one round. A figure that there is none of is NaN.
 
     Attributes:
-        status: `"answered"`; `"late"`, if it was waited for in vain; `"absent"`, if it has not answered since;
+        status: `"answered"`; `"late"`, if it was waited for in vain; `"absent"`, if it is no longer waited for;
             `"ahead"`, if it no longer has this round; `"malformed"`; or `"incompatible"`.
         seconds: how long its answer took.
         distance: from our parameters to its own. It is infinite if they hold a NaN or an infinity.
         gain: 1 if the rule took its message, 0 if it dropped it, and in between if it clipped it. Of a rule that is
             handed the vectors, such as the median, it is not known.
-        problem: what was wrong with its answer.
+        problem: why its message is missing, as the end of a sentence that starts with its name.
+        age: by how many rounds its message was late. Such a message counts once, in the round in which it arrives.
     """
 
     status: str
@@ -23,6 +39,7 @@ class NeighbourStats:
     distance: float = math.nan
     gain: float = math.nan
     problem: str = ""
+    age: int = 0
 
 
 @dataclass(frozen=True)
@@ -43,17 +60,17 @@ class PeerStats:
 
     @property
     def answered(self) -> list[str]:
-        """Their parameters arrived in time."""
+        """Their parameters arrived."""
         return self._with("answered")
 
     @property
     def late(self) -> list[str]:
-        """Nothing arrived in time: they are late, absent or ahead."""
+        """Nothing arrived: they are late, absent or ahead."""
         return self._with("late", "absent", "ahead")
 
     @property
     def rejected(self) -> list[str]:
-        """Their answer was malformed, or of another model or protocol version."""
+        """They broke the protocol, or differ from this node in something that all must share."""
         return self._with("malformed", "incompatible")
 
     @property

@@ -30,7 +30,7 @@ class Certificate:
 
     @property
     def host(self) -> str:
-        """The name that TLS checks. It follows from the key, so no site can claim another's."""
+        """Its name in TLS. It follows from the key, so no site can claim another's."""
         return _host(self.fingerprint)
 
     @classmethod
@@ -69,7 +69,9 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Key:
-    pem: bytes = field(repr=False)
+    """The secret stays in its file."""
+
+    path: Path
     fingerprint: str
 
     @classmethod
@@ -86,12 +88,22 @@ class Key:
             key = load_pem_private_key(path.read_bytes(), password=None)
         except (ValueError, TypeError, UnsupportedAlgorithm):
             raise ValueError(f"{path} is not a key. Use the .key file of `torchgossip key`.") from None
-        return cls(_key_pem(key), _fingerprint(key.public_key()))
+        return cls(path.absolute(), _fingerprint(key.public_key()))
 
 
 def file_of(name: str, folder: Path, suffix: str) -> Path:
     """Where a node's key or certificate lies by default. No name leads out of the folder."""
     return folder / (re.sub(r'^\.|[/\\:*?"<>|%]', lambda found: f"%{ord(found[0]):02X}", name) + suffix)
+
+
+def make_pair(name: str, folder: Path) -> tuple[Path, Path, Certificate]:
+    """Write a site's key and certificate, and return their paths."""
+    secret, public = (file_of(name, folder, suffix) for suffix in (".key", ".crt"))
+    if public.exists() and not secret.exists():
+        raise ValueError(f"{public} is the certificate of another key. Remove it, or use another --folder.")
+    certificate = make_key(secret)
+    public.write_text(certificate.pem, encoding="ascii")
+    return secret, public, certificate
 
 
 def make_key(path: Path) -> Certificate:

@@ -1,0 +1,85 @@
+"""A `Peer` as the commands run it, with an operator who wants to know what it is doing."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+from torchgossip.gossip.compression import Codec, message_size
+from torchgossip.peers._exchange import Exchange, Waiting
+from torchgossip.peers._peer import Peer
+from torchgossip.peers._wire import Stage
+from torchgossip.support import ambient
+
+_PROBES = [2**16 * 4**k for k in range(6)]  # bytes
+_ENOUGH = 1.0  # seconds that a probe takes, beyond a few round trips, for it to tell the rate
+
+
+class Finding(NamedTuple):
+    """Of one neighbour: what is wrong, or else its link's round trip in seconds, and the bytes a second to it."""
+
+    problem: str = ""
+    is_running: bool = False
+    round_trip: float = math.nan
+    rate: float = math.nan
+
+
+class AttendedPeer(Peer):
+    """Other initial weights make a neighbour incompatible, since the settings fix them.
+
+    Attributes:
+        on_wait: is told, during a long wait, why each neighbour is missing. It may raise, to end the wait.
+    """
+
+    on_wait: Waiting | None = None
+
+    def message_size(self, bits: int | None) -> int:
+        """In bytes, with that many bits a number, or exact."""
+        signature = self._setup.signature
+        return message_size(None if bits is None else Codec(bits), signature.parameters, signature.dtype.itemsize)
+
+    @ambient.on_host()
+    def check(self) -> tuple[dict[str, Finding], str]:
+        """Meet the neighbours that are checking or running, for at most the deadline, and measure all links at once.
+
+        Returns the findings by name, and a warning if other machines cannot call this one.
+        """
+        exchange, stage = self._connect(is_checking=True), None
+        try:
+            contacts = [link.contact for link in exchange.links.values()]
+            with (changed := exchange.board.changed):
+                changed.wait_for(
+                    lambda: all(one.fault is None or one.fault.status for one in contacts), self._setup.waits.deadline
+                )
+            with ThreadPoolExecutor(len(contacts) or 1) as pool:
+                found = list(pool.map(partial(self._find, exchange), self.neighbours))
+            stage = Stage.LEFT
+            return dict(zip(self.neighbours, found, strict=True)), exchange.hidden
+        finally:
+            exchange.close(stage)
+
+    def _connect(self, **manner: bool) -> Exchange:
+        return super()._connect(is_strict=True, **manner)
+
+    def _waiting(self, problems: dict[str, str]) -> None:
+        if self.on_wait:
+            self.on_wait(problems)
+
+    def _find(self, exchange: Exchange, name: str) -> Finding:
+        contact = exchange.links[name].contact
+        if contact.fault or contact.hello is None:
+            return Finding(exchange.problem(name))
+        echo = partial(exchange.echo, name)
+        try:
+            round_trip = min(echo(0) for _ in range(3))
+            return Finding("", not contact.hello.checking, round_trip, self._rate(echo, round_trip))
+        except TimeoutError:
+            return Finding("was there, but did not answer while its link was measured")
+
+    def _rate(self, echo: Callable[[int], float], round_trip: float) -> float:
+        for size in _PROBES:
+            seconds = echo(size)
+            if seconds > _ENOUGH + 4 * round_trip or size >= max(2**20, self._setup.signature.size):
+                break
+        return size / max(seconds - round_trip, seconds / 10)

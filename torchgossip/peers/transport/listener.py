@@ -1,0 +1,135 @@
+"""Taking calls, so that strangers cannot crowd the neighbours out."""
+
+import errno
+import ipaddress
+import selectors
+import socket
+import ssl
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from torchgossip.peers.transport.channel import Alarm
+from torchgossip.peers.transport.tls import HANDSHAKE
+
+_MOST_CALLERS = 128  # that have not shown a certificate yet
+
+
+def bind(address: str) -> list[socket.socket]:
+    """On each of the host's addresses that this machine has. Without a host, on all of the machine's."""
+    host, _, port = address.rpartition(":")
+    found = socket.getaddrinfo(host.strip("[]") or None, int(port), type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
+    bound: list[socket.socket] = []
+    errors: list[OSError] = []
+    for family, where in dict.fromkeys((family, where) for family, *_, where in found):
+        try:
+            is_dual = host == "[::]" and socket.has_dualstack_ipv6()
+            bound.append(socket.create_server(where, family=family, backlog=1024, dualstack_ipv6=is_dual))
+        except OSError as error:
+            errors.append(error)
+    if taken := [error for error in errors if not bound or error.errno == errno.EADDRINUSE]:
+        for one in bound:
+            one.close()
+        raise taken[0]
+    return bound
+
+
+def is_loopback(bound: list[socket.socket]) -> bool:
+    return all(ipaddress.ip_address(one.getsockname()[0]).is_loopback for one in bound)
+
+
+@dataclass(eq=False)
+class _Caller:
+    socket: ssl.SSLSocket
+    origin: str
+    since: float
+    has_spoken: bool = False
+
+
+class Listener:
+    """One thread takes all calls through their handshakes, and gives those with a trusted certificate to `admit`.
+
+    Attributes:
+        refused: where the last caller with an unknown certificate came from.
+    """
+
+    def __init__(self, bound: list[socket.socket], tls: ssl.SSLContext, admit: Callable[[ssl.SSLSocket], None]) -> None:
+        self._bound, self._tls, self._admit = bound, tls, admit
+        self._selector = selectors.DefaultSelector()
+        self._alarm, self._is_stopped = Alarm(self._selector), False
+        self._callers: list[_Caller] = []  # oldest first
+        self.refused = ""
+        for one in bound:
+            one.setblocking(False)
+            self._selector.register(one, selectors.EVENT_READ, one)
+        self._thread = threading.Thread(target=self._run, name="torchgossip-listener", daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        self._alarm.ring()
+        self._thread.join()
+        for one in self._bound:
+            with suppress(OSError):  # a forked worker may hold the port too
+                one.shutdown(socket.SHUT_RDWR)
+        for one in (*self._bound, *(caller.socket for caller in self._callers)):
+            one.close()
+        self._selector.close()
+        self._alarm.close()
+
+    def _run(self) -> None:
+        while not self._is_stopped:
+            for key, _ in self._selector.select(HANDSHAKE / 10 if self._callers else None):
+                if key.data in self._bound:
+                    self._accept(key.data)
+                elif key.data in self._callers:
+                    self._shake(key.data)
+            while self._callers and time.monotonic() > self._callers[0].since + HANDSHAKE:
+                self._release(self._callers[0]).close()
+
+    def _accept(self, bound: socket.socket) -> None:
+        try:
+            raw, origin = bound.accept()
+            with raw:
+                raw.setblocking(False)
+                raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                secure = self._tls.wrap_socket(raw, server_side=True, do_handshake_on_connect=False)
+        except OSError:
+            time.sleep(0.001)  # in case that the process is out of files
+            return
+        self._callers.append(caller := _Caller(secure, _machine(origin[0]), time.monotonic()))
+        self._selector.register(secure, selectors.EVENT_READ, caller)
+        if len(self._callers) > _MOST_CALLERS:
+            # Of the machine with the most calls open, the oldest goes, and a silent one before any other.
+            counts = Counter(one.origin for one in self._callers)
+            least = max(self._callers[:-1], key=lambda one: (counts[one.origin], not one.has_spoken))
+            self._release(least).close()
+
+    def _shake(self, caller: _Caller) -> None:
+        caller.has_spoken = True
+        try:
+            caller.socket.do_handshake()
+        except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as blocked:
+            wanted = selectors.EVENT_READ if isinstance(blocked, ssl.SSLWantReadError) else selectors.EVENT_WRITE
+            self._selector.modify(caller.socket, wanted, caller)
+        except OSError as error:
+            if isinstance(error, ssl.SSLCertVerificationError):
+                self.refused = caller.origin
+            with self._release(caller) as refused, suppress(OSError):
+                socket.socket.recv(refused, 2**16)  # unread bytes would reset the connection, and lose our alert
+        else:
+            self._admit(self._release(caller))
+
+    def _release(self, caller: _Caller) -> ssl.SSLSocket:
+        self._callers.remove(caller)
+        self._selector.unregister(caller.socket)
+        return caller.socket
+
+
+def _machine(origin: str) -> str:
+    """In IPv6, one machine may have a whole /64."""
+    is_ipv6 = "." not in origin
+    return str(ipaddress.ip_network((origin.partition("%")[0], 64), strict=False)) if is_ipv6 else origin

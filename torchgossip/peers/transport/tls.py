@@ -1,0 +1,76 @@
+"""Mutual TLS between two nodes of a roster, and the opening that tells the protocol's version."""
+
+import socket
+import ssl
+import struct
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchgossip.peers.identity.keys import Certificate, Key
+from torchgossip.peers.transport import faults
+
+VERSION = 2
+HANDSHAKE = 10.0  # seconds for each step of making a connection
+
+_OPENING = struct.Struct("<4sH")  # the same in every version
+_MAGIC = b"TGSP"
+_PROTOCOLS = ["torchgossip", "h2"]  # version 1 was gRPC
+
+
+def context(key: Key, own: Certificate, trusted: Sequence[Certificate], is_server: bool) -> ssl.SSLContext:
+    """Only these certificates pass, so no name has to be checked."""
+    made = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if is_server else ssl.PROTOCOL_TLS_CLIENT)
+    made.check_hostname, made.verify_mode, made.minimum_version = False, ssl.CERT_REQUIRED, ssl.TLSVersion.TLSv1_3
+    made.load_verify_locations(cadata="".join(certificate.pem for certificate in trusted or [own]))
+    made.set_alpn_protocols(_PROTOCOLS)
+    if is_server:
+        made.num_tickets = 0
+    with tempfile.TemporaryDirectory() as folder:  # ssl takes files only. The key stays where it is
+        (path := Path(folder, "own.crt")).write_text(own.pem, encoding="ascii")
+        made.load_cert_chain(path, key.path)
+    return made
+
+
+def dial(address: str, tls: ssl.SSLContext, theirs: Certificate) -> ssl.SSLSocket | faults.Fault:
+    """The name is resolved anew each time, so one that appears or moves is noticed at once."""
+    host, _, port = address.rpartition(":")
+    try:
+        raw = socket.create_connection((host.strip("[]"), int(port)), HANDSHAKE)
+    except UnicodeError:  # an empty or overlong part of the name
+        return faults.of_dialling(socket.gaierror(), address)
+    except OSError as error:
+        return faults.of_dialling(error, address)
+    raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    with raw:
+        secure = tls.wrap_socket(raw, server_hostname=theirs.host, do_handshake_on_connect=False)
+    try:
+        secure.do_handshake()
+        if secure.getpeercert(binary_form=True) != theirs.der:
+            raise ssl.SSLCertVerificationError
+        greet(secure, is_caller=True)
+    except (OSError, faults.LinkError) as error:
+        secure.close()
+        return error.fault if isinstance(error, faults.LinkError) else faults.of_handshake(error, address)
+    return secure
+
+
+def greet(secure: ssl.SSLSocket, is_caller: bool) -> None:
+    """The caller listens first, since that is when it learns that its certificate was refused."""
+    if secure.selected_alpn_protocol() == _PROTOCOLS[1]:
+        raise faults.other_version(1, VERSION)
+    secure.settimeout(HANDSHAKE)
+    ours, theirs = _OPENING.pack(_MAGIC, VERSION), b""
+    if not is_caller:
+        secure.sendall(ours)
+    while len(theirs) < _OPENING.size:
+        if not (more := secure.recv(_OPENING.size - len(theirs))):
+            raise ConnectionResetError
+        theirs += more
+    if is_caller:
+        secure.sendall(ours)
+    magic, version = _OPENING.unpack(theirs)
+    if magic != _MAGIC:
+        raise faults.LinkError("sent something that is not a torchgossip message")
+    if version != VERSION:
+        raise faults.other_version(version, VERSION)
