@@ -1,5 +1,6 @@
 """A table as people save it equals the clean one, or is refused with the setting that decides."""
 
+import functools
 import gzip
 import sys
 
@@ -55,8 +56,14 @@ def read(tmp_path):
     return read
 
 
-def assert_same(splits, frame=CLEAN):
-    for got, wanted in zip(splits, tg.data.table(frame, "outcome", group="site"), strict=True):
+@functools.cache
+def clean_splits():
+    return tg.data.table(CLEAN, "outcome", group="site")
+
+
+def assert_same(splits, frame=None):
+    expected = clean_splits() if frame is None else tg.data.table(frame, "outcome", group="site")
+    for got, wanted in zip(splits, expected, strict=True):
         torch.testing.assert_close(got.tensors, wanted.tensors, rtol=0, atol=0)
         assert (got.classes, got.groups.tolist()) == (wanted.classes, wanted.groups.tolist())
 

@@ -41,6 +41,7 @@ TEXTS = {
 @pytest.fixture
 def read(tmp_path):
     def read(text, name="graph.csv", saved_as="utf-8", **options):
+        (tmp_path / name).unlink(missing_ok=True)  # much quicker than overwriting
         (tmp_path / name).write_bytes(text.encode(saved_as))
         return tg.topologies.file(tmp_path / name, **options)
 

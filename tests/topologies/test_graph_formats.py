@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import json
 import random
 import warnings
@@ -134,9 +135,9 @@ def round_trip(tmp_path):
     rng, path = random.Random(0), tmp_path / "graph"
 
     def round_trip(write, value):
-        with path.open("wb") as file:
-            write(value, file)
-        path.write_bytes(rng.choice([bytes, bytes, gzip.compress, bz2.compress])(path.read_bytes()))
+        write(value, file := io.BytesIO())
+        path.unlink(missing_ok=True)  # much quicker than overwriting
+        path.write_bytes(rng.choice([bytes, bytes, gzip.compress, bz2.compress])(file.getvalue()))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return tg.topologies.file(path)
