@@ -63,9 +63,12 @@ def test_a_first_row_that_falls_steadily_is_no_header(save):
         tg.data.table(save("6.1,4,1.4,0.2,0\n" + "5.5,3.1,1.3,0.4,1\n6.3,3.6,1.9,0.1,0\n" * 9), 4)
 
 
-@pytest.mark.parametrize(
-    "names", [[0, 1, 2, 3], ["site", 2019, 2021, 2024], ["site", "age", "dose", 4], [7, 500, 60, 8]], ids=str
-)
+def test_a_class_is_not_taken_for_the_name_of_its_column(save):
+    with pytest.raises(ValueError, match=r"looks like data.*data\.header=0"):
+        tg.data.table(save(PLAIN.to_csv(index=False, header=False)), PLAIN.outcome[0])
+
+
+@pytest.mark.parametrize("names", [[0, 1, 2, 3], ["site", 2019, 2021, 2024], [*"abc", 4], [7, 500, 60, 8]], ids=str)
 def test_numbers_may_be_names(save, names):
     frame = PLAIN.set_axis(names, axis=1)
     assert_reads_as(save(frame), frame, names[-1])
@@ -80,6 +83,7 @@ def test_the_separator_is_found_without_a_header(save, sep, decimal):
 COUNTERS = {
     "up": np.arange(ROWS) + 1,
     "down, with holes": 9000 - np.arange(ROWS) ** 2,
+    "for two rows each": np.arange(ROWS) // 2 + 100,
     "with a gap": np.where(np.arange(ROWS) == 3, np.nan, np.arange(ROWS)),
 }
 
@@ -100,6 +104,8 @@ def test_a_counter_within_each_site_is_left_out_and_a_sorted_measurement_is_not(
         tg.data.table(frame, "outcome")
     by_age = PLAIN.sort_values("age").assign(outcome=lambda rows: rows.age > 50)
     assert "age" in tg.data.table(by_age, "outcome")[0].encoder.features
+    by_acid = by_age.sort_index().rename(columns={"age": "uric acid"})
+    assert "uric acid" in tg.data.table(by_acid, "outcome")[0].encoder.features
 
 
 @pytest.mark.parametrize(("tick", "empty"), [("1", ""), ("-1", "NA"), ("2.50", "")])
@@ -139,7 +145,7 @@ def test_an_unknown_zone_is_named():
 
 
 @pytest.mark.parametrize(("first", "last"), [(1940, 1999), (1931, 2024), (1922, 1975), (1950, 1965), (2023, 2034)])
-@pytest.mark.parametrize("form", ["%d/%m/%y", "%d-%b-%y %H:%M"])
+@pytest.mark.parametrize("form", ["%d/%m/%y", "%d-%b-%y %H:%M", "%d%b%y"])
 def test_two_digit_years(save, first, last, form):
     born = pd.to_datetime({"year": np.linspace(first, last, ROWS).round(), "month": 3, "day": 13 + PLAIN.age % 9})
     with pytest.warns(UserWarning, match=f"two-digit years, read as {first} to {last}"):

@@ -191,13 +191,14 @@ def _gives_away(name: str, values: np.ndarray, targets: np.ndarray | None) -> bo
     if edition.is_first() or len(top) < _FEW // 2 or (top % 1).any():
         return False
     steps, distinct = np.diff(top), len(np.unique(top))
-    is_unique, is_named = distinct == len(top), any(kind.search(name) for kind in (_ID, _SERIAL, _SUBJECT))
-    is_named &= distinct >= _FEW // 2 and 10 * distinct > len(top)
+    is_unique, is_sorted = distinct == len(top), (steps >= 0).all() or (steps <= 0).all()
+    is_named = any(kind.search(name) for kind in (_ID, _SERIAL, _SUBJECT))
+    is_named &= is_unique or (is_sorted and distinct >= _FEW // 2)
     # A counter may restart at each site, or repeat for a patient's rows, beyond any range of ages.
     is_counter = np.mean(np.abs(steps) == 1) > 0.8 and distinct >= _FEW // 2
     is_counter |= np.isin(steps, (0, 1)).all() and distinct > 150
     is_dense = is_unique and np.ptp(top) < 2 * len(values)
-    if not (is_named or is_counter or is_dense or (steps > 0).all() or (steps < 0).all()):
+    if not (is_named or is_counter or is_dense or (is_unique and is_sorted)):
         return False
     labels = splitting.strata(targets, len(values))
     labels = labels[np.argsort(values, kind="stable")] if is_unique or not is_counter else labels

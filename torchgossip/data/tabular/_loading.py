@@ -98,7 +98,8 @@ class TableLoader:
         roles, sheet = samples.roles, samples.sheet
         target = target.scaled(values[train]) if target.mean and values is not None else target
         columns, fates = ([], {"Text": roles.text}) if roles.text else self._fit_features(samples, values, train)
-        held = [f"the latest by {name}" for name in roles.latest] + [f"whole by {name}" for name in roles.together]
+        held = [f"the latest rows by {name}" for name in roles.latest]
+        held += [f"all or none of the rows of each {name}" for name in roles.together]
         listed = {"Target": [str(target)] * bool(target.names)} | fates | {"Group": roles.group, "Held out": held}
         summary = {fate: checks.some(names) for fate, names in listed.items() if names}
         notation = {"decimal": sheet.usual, "edition": edition.current(), "text": roles.text, "drop": roles.drop}
