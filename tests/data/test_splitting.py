@@ -125,6 +125,8 @@ def test_a_test_file_is_encoded_as_training_was(tmp_path):
     assert (train.rows.tolist(), test.rows.tolist()) == ([*range(150)], [*range(50)])
     np.testing.assert_allclose(test.tensors[0][:, 1], (new.dose - old.dose.mean()) / old.dose.std(ddof=0), atol=1e-5)
     assert [test.classes[i] for i in test.tensors[1]] == [*new.outcome] and test.groups.tolist() == [*new.site]
+    with pytest.warns(UserWarning, match="data.test_path is data.path"):
+        tg.data.table(tmp_path / "new.csv", "outcome", test_path=str(tmp_path / "new.csv"))
     with pytest.warns(UserWarning, match="no site is scored"):
         assert tg.data.table(old, "outcome", "site", "patient", test_path=new.drop(columns="site"))[1].groups is None
 

@@ -99,9 +99,10 @@ def test_a_row_number_does_not_give_away_a_sorted_target(counter, target):
 
 
 def test_a_counter_within_each_site_is_left_out_and_a_sorted_measurement_is_not():
-    frame = PLAIN.sort_values(["site", "outcome"]).assign(line=np.arange(ROWS) % 10)
-    with pytest.warns(UserWarning, match="'line' numbers the rows"):
+    frame = PLAIN.sort_values(["site", "outcome"]).assign(row=np.arange(ROWS) % 10)
+    with pytest.warns(UserWarning, match="'row' numbers the rows"):
         tg.data.table(frame, "outcome")
+    assert "hour" in tg.data.table(frame.rename(columns={"row": "hour"}), "outcome")[0].encoder.features
     by_age = PLAIN.sort_values("age").assign(outcome=lambda rows: rows.age > 50)
     assert "age" in tg.data.table(by_age, "outcome")[0].encoder.features
     by_acid = by_age.sort_index().rename(columns={"age": "uric acid"})

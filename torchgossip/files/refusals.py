@@ -21,6 +21,8 @@ def of_damage(remedy: str, ours: type[Exception] | tuple[()] = ValueError) -> It
         yield
     except PermissionError as error:
         raise ValueError("this user may not read it. Change its permissions.") from error
+    except MemoryError as error:
+        raise ValueError("it needs more memory than there is, or is damaged. Save a part of it.") from error
     except Exception as error:
         if isinstance(error, (ours, Warning)):
             raise

@@ -14,6 +14,7 @@ from torchgossip.files import edition, spelling
 
 _MOST_CATEGORIES = 100
 _FEW = 20  # rows or values from which nothing can be told about ids
+_MOST_AGES = 150  # a sorted column with more whole numbers in a row counts something
 _ID = re.compile(r"(?i:(^|[\W_])(u?u?id|key|index)$|^id[\W_])|[a-z]I[dD]$")
 _SERIAL = re.compile(r"(id|no\.?|nr\.?|num|number|code)$", re.IGNORECASE)
 _SUBJECT = re.compile(r"(patient|subject|participant|customer|case|record|row)$", re.IGNORECASE)
@@ -192,21 +193,19 @@ def _gives_away(name: str, values: np.ndarray, targets: np.ndarray | None) -> bo
         return False
     steps, distinct = np.diff(top), len(np.unique(top))
     is_unique, is_sorted = distinct == len(top), (steps >= 0).all() or (steps <= 0).all()
-    is_named = any(kind.search(name) for kind in (_ID, _SERIAL, _SUBJECT))
-    is_named &= is_unique or (is_sorted and distinct >= _FEW // 2)
-    # A counter may restart at each site, or repeat for a patient's rows, beyond any range of ages.
-    is_counter = np.mean(np.abs(steps) == 1) > 0.8 and distinct >= _FEW // 2
-    is_counter |= np.isin(steps, (0, 1)).all() and distinct > 150
-    is_dense = is_unique and np.ptp(top) < 2 * len(values)
-    if not (is_named or is_counter or is_dense or (is_unique and is_sorted)):
+    restarts = not is_unique and np.mean(steps == 1) > 0.8  # at each site, but so do the hours of a day
+    is_named = any(kind.search(name) for kind in (_ID, _SERIAL, _SUBJECT)) and distinct >= _FEW // 2
+    is_dense = np.ptp(top) < 2 * len(values) if is_unique else np.isin(steps, (0, 1)).all() and distinct > _MOST_AGES
+    is_serial = is_dense or (is_named and (is_unique or is_sorted or restarts))
+    if not (is_serial or (is_unique and is_sorted)):
         return False
     labels = splitting.strata(targets, len(values))
-    labels = labels[np.argsort(values, kind="stable")] if is_unique or not is_counter else labels
+    labels = labels if restarts else labels[np.argsort(values, kind="stable")]
     shares = np.bincount(labels) / len(labels)
     changes = np.count_nonzero(np.diff(labels)) - (np.count_nonzero(shares) - 1)
     by_chance = len(labels) * (1 - shares @ shares)
     # A table may also be sorted by a measurement that tells much. That passes unless it tells nearly all.
-    return bool(by_chance > 3 and changes < by_chance * (0.5 if is_named or is_counter or is_dense else 0.1))
+    return bool(by_chance > 3 and changes < by_chance * (0.5 if is_serial else 0.1))
 
 
 def _key(text: str) -> str:

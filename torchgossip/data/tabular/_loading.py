@@ -48,24 +48,24 @@ class TableLoader:
 
     def load(self, source: Any, test_source: Any, encoder: TableEncoder | None) -> Splits:
         """With an `encoder`, nothing is learnt from the table."""
-        splits_by = edition.current()
+        splits_by, has_test = edition.current(), test_source is not None
         with edition.using(encoder.edition if encoder else splits_by):
             with _sources.blaming(source):
                 samples = self._read(source, encoder, _FOR_FITTING if encoder else ())
                 target = encoder._target if encoder else self._target(samples)
                 values = target.read(samples.targets())
-                parts = (
-                    [np.arange(len(samples))] if test_source is not None else self._split(samples, values, splits_by)
-                )
+                parts = [np.arange(len(samples))] if has_test else self._split(samples, values, splits_by)
                 if encoder is None:
                     encoder, columns = self._fit(samples, target, values, parts[0])
                 else:
                     columns = encoder._encoded(samples.sheet)
-                units = _unit_names(samples) if test_source is not None else set()
+                units = _unit_names(samples) if has_test else set()
                 datasets = _datasets(samples, encoder, columns, values, parts)
-            if test_source is not None:
+            if has_test:
                 with _sources.blaming(test_source):
                     datasets.append(self._own_test(test_source, encoder, units))
+        if _sources.are_one(source, test_source):
+            warnings.warn("data.test_path is data.path, so the score flatters. Give other rows.", stacklevel=2)
         return datasets[0], datasets[1]
 
     def _read(self, source: Any, encoder: TableEncoder | None, optional: tuple[str, ...]) -> Samples:

@@ -23,6 +23,11 @@ def is_file(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
+def are_one(source: Any, other: Any) -> bool:
+    are_files = is_file(source) and is_file(other)
+    return Path(source).expanduser().samefile(Path(other).expanduser()) if are_files else source is other
+
+
 def blaming(source: Any) -> AbstractContextManager[None]:
     return refusals.prefixed(f"Cannot use {source if is_file(source) else 'the table'}")
 
