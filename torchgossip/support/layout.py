@@ -76,7 +76,22 @@ def clone(model: nn.Module, replacing: dict[int, Any] | None = None) -> nn.Modul
         memo.update({id(tensor): tensor.detach().clone() for tensor in computed})
     lazy = [buffer for buffer in model.buffers() if nn.parameter.is_lazy(buffer)]  # and these
     memo.update({id(b): nn.UninitializedBuffer(False, b.device, b.dtype) for b in lazy})  # type: ignore[arg-type]
-    return copy.deepcopy(model, memo)
+    copied = copy.deepcopy(model, memo)
+    for parameter in model.parameters():  # deepcopy drops a parameter's hooks and attributes
+        if type(own := memo.get(id(parameter), parameter)) is nn.Parameter and own is not parameter:
+            vars(own).update(copy.deepcopy(vars(parameter), memo))
+            for register, hook in hooks_of(parameter) if own.requires_grad else ():
+                register(own, hook)
+    return copied
+
+
+def hooks_of(tensor: Tensor) -> list[tuple[Any, Any]]:
+    """Each with the method that registers it."""
+    kinds = {
+        Tensor.register_hook: tensor._backward_hooks,
+        Tensor.register_post_accumulate_grad_hook: tensor._post_accumulate_grad_hooks,
+    }
+    return [(register, hook) for register, hooks in kinds.items() for hook in (hooks or {}).values()]
 
 
 def is_hooked(module: nn.Module) -> bool:

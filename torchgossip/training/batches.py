@@ -39,6 +39,11 @@ class Reader:
         seeds.seed_globals(seed, torch.device("cpu"))
         return self._collate(_samples(dataset, indices))
 
+    def label_key(self, dataset: Dataset[Any]) -> Any:
+        """The entry that `raw` takes out of the dataset's batches, if those are dicts."""
+        batch = (self.collate_fn or _stack)(_samples(dataset, torch.zeros(2, dtype=torch.long, device="cpu")))
+        return target_key(batch) if isinstance(batch, Mapping) else None
+
     def prepare(self, batch: Batch) -> Batch:
         """From `raw` to `read`."""
         batch = tuple(batch) if self.encode is None else (*batch[:-1], self.encode(batch[-1]))

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchgossip.support import layout
+from torchgossip.training.own_loss import OwnLoss, PendingLoss
 
 _ID_KEYS = ("id", "ids", "idx", "index")
 _INPUT_KEYS = ("x", "input", "inputs", "features", "data", "image", "img", "pixel_values", "input_ids")
@@ -26,6 +28,7 @@ class Forward:
         keys: the entries of a dict that are the model's arguments. With None, the inputs go in as they are.
         by_name: whether they go in as keywords.
         logits: whether the output's `.logits` stand for it.
+        own_loss: the model's. Where that is to be used, a `PendingLoss` comes back in place of the output.
     """
 
     device_type: str
@@ -34,14 +37,20 @@ class Forward:
     keys: tuple[str, ...] | None = None
     by_name: bool = False
     logits: bool = False
+    own_loss: OwnLoss | None = None
 
     def __call__(self, model: nn.Module, inputs: Sequence[Any], tensors: dict[str, Tensor] | None = None) -> Any:
         """The model's output, with `tensors` in place of its parameters and buffers of those names."""
+        if self.own_loss is not None and (model.training or not self.own_loss.has_outputs):
+            return PendingLoss(partial(self._in_precision, self.own_loss, model, inputs))
+        return self._in_precision(self._output, model, inputs, tensors)
+
+    def _in_precision(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if self.half is None:
-            return self._output(model, inputs, tensors)
+            return function(*arguments)
         # Autocast would keep its casts of weights that the optimizer and gossip then change in place.
         with torch.autocast(self.device_type, self.half, cache_enabled=False):
-            output = self._output(model, inputs, tensors)
+            output = function(*arguments)
         return tree_map_only(Tensor, lambda t: t.to(self.dtype) if t.dtype == self.half else t, output)
 
     def _output(self, model: nn.Module, inputs: Sequence[Any], tensors: dict[str, Tensor] | None) -> Any:
@@ -150,6 +159,8 @@ def _remedy(error: Exception) -> str:
         "for embedding": "An embedding needs integer inputs. For an .npz file, set data.standardise=false.",
         "more than 1 value per channel": "BatchNorm needs a batch_size above 1.",
         "must be Tensor, not": "Make the model return one tensor or .logits, or give a loss that takes its output.",
+        "targets should not be none": "The model computes its own loss. To train with that, give no other.",
+        "must return its loss": "Or give a loss, which is then used in its place.",
         "on the same device": "Give the loss its tensors through a module or a partial, which are moved for you.",
     }
     found = (remedy for symptom, remedy in known.items() if symptom in str(error))

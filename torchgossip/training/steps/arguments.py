@@ -13,7 +13,7 @@ from torchgossip.distributed.ranks import Ranks
 from torchgossip.support import checks, layout, memory, seeds
 from torchgossip.training.batches import Batch, Reader
 from torchgossip.training.forward import Forward, evaluating, explaining_misfit, fitted_to
-from torchgossip.training.steps import snapshots
+from torchgossip.training.steps import hazards, snapshots
 from torchgossip.training.steps.executor import Executor, Recipe
 from torchgossip.training.steps.executor_choice import choose
 from torchgossip.training.steps.loop import LoopExecutor
@@ -40,6 +40,7 @@ def check_arguments(model: Any, shards: Any, nodes: int, optimizer: Any, schedul
                 f"{f'The layer {name!r}' if name else 'The model'} is a TorchScript module, whose parameters cannot "
                 "be shared with gossip. Give the nn.Module that it was made from, with compile=True for speed."
             )
+    hazards.refuse_opacus(model)
     parameters = list(layout.trainable(model).values())
     if not parameters:
         raise ValueError("The model has no trainable parameter. Unfreeze at least one.")
@@ -102,6 +103,9 @@ def _first(count: int) -> Tensor:
 def template(model: nn.Module, forward: Forward, batch: Batch, ranks: Ranks) -> tuple[nn.Module, Forward]:
     """The private copy that all nodes start from, the same on every rank, and how to call it."""
     model = layout.uncompiled(layout.clone_over_frozen(model))
+    with seeds.borrowed_globals(next(model.parameters()).device):
+        if hazards.writes_to_frozen(model, forward, batch):
+            model = layout.clone(model)
     if not model.training:  # otherwise, layers that the user has put in evaluation mode stay in it
         model.train()
     with seeds.borrowed_globals(next(model.parameters()).device):
@@ -127,14 +131,21 @@ def _lazy_names(model: nn.Module) -> list[str]:
 def require_memory(size: float, nodes: int, device: torch.device, copies: float = 2) -> None:
     """`size` is one node's trainable parameters in bytes."""
     what = f"Training {nodes:,} nodes with {size / 2**20:,.1f} MiB of parameters each"
-    remedy = "Use fewer nodes or a smaller model, or shard over machines with torchrun."
+    remedy = (
+        "Use fewer nodes or a smaller model, train only adapters (model.lora), or shard over machines with torchrun."
+    )
     memory.require(copies * nodes * size, what, remedy, device)
 
 
-def make_executor(recipe: Recipe, batch: Batch, name: str, stackable: bool, nodes: range) -> Executor:
+def make_executor(recipe: Recipe, given: nn.Module, batch: Batch, name: str, stackable: bool, nodes: range) -> Executor:
+    """`given` is the user's own instance of the model."""
+    if recipe.compiler is not None and recipe.forward.own_loss is not None:
+        raise ValueError(
+            "A model that computes its own loss cannot be compiled here. Give it uncompiled, with compile=false."
+        )
     row = layout.flatten(recipe.model)
     require_memory(row.nbytes, len(nodes), row.device)
-    chosen = choose(recipe, batch, name, stackable)
+    chosen = choose(recipe, given, batch, name, stackable)
     require_memory(row.nbytes, len(nodes), row.device, chosen.copies)
     x = memory.empty_like(row.expand(len(nodes), -1)).copy_(row)
     return VmapExecutor(recipe, x, nodes) if chosen.vmap else LoopExecutor(recipe, x, nodes, chosen.channels_last)

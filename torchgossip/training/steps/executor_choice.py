@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torchgossip.support import layout
 from torchgossip.training.batches import Batch
 from torchgossip.training.forward import explaining_misfit
+from torchgossip.training.steps import hazards
 from torchgossip.training.steps.executor import Recipe
 from torchgossip.training.steps.loop import to_channels_last
 from torchgossip.training.steps.vmap import ELEMENTWISE, VmapExecutor
@@ -29,15 +30,19 @@ class Choice:
     copies: float  # of X: itself, the optimizer's state, the gradients, and gossip's room
 
 
-def choose(recipe: Recipe, batch: Batch, executor: str, stackable: bool) -> Choice:
+def choose(recipe: Recipe, given: nn.Module, batch: Batch, executor: str, stackable: bool) -> Choice:
     """It draws from the global generators."""
     model = layout.clone_sharing_frozen(recipe.model)
     parameters = list(layout.trainable(model).values())
     optimizer = recipe.new_optimizer(parameters)
+    hazards.refuse_opacus(optimizer)
+    is_patched = "step" in vars(optimizer)  # every scheduler does that too
+    if recipe.scheduler is not None:
+        recipe.scheduler(optimizer)
 
     before = _hidden_state(model)
     with _Calls() as calls:
-        _trial(model, recipe, batch)
+        _trial(model, given, recipe, batch)
     stateful = _hidden_state(model) != before
     if not isinstance(optimizer, torch.optim.LBFGS):
         try:
@@ -50,8 +55,12 @@ def choose(recipe: Recipe, batch: Batch, executor: str, stackable: bool) -> Choi
     obstacle = None
     if type(optimizer) not in ELEMENTWISE:
         obstacle = f"{type(optimizer).__name__} is not known to be element-wise, so it could couple the nodes"
-    elif optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks or "step" in vars(optimizer):
+    elif optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks or is_patched:
         obstacle = "the optimizer has hooks, which expect one node's parameters"
+    elif any(map(layout.hooks_of, parameters)):
+        obstacle = "a parameter has hooks, which expect one node's gradient"
+    elif recipe.forward.own_loss is not None:
+        obstacle = "the model computes its own loss"
     elif calls.special_embedding:
         obstacle = "it ignores an embedding's padding_idx, max_norm, scale_grad_by_freq and sparse"
     convolves = any(name.startswith("conv") for name in calls.names)
@@ -64,17 +73,21 @@ def choose(recipe: Recipe, batch: Batch, executor: str, stackable: bool) -> Choi
         vmap = False
 
     channels_last = False
-    if "conv2d" in calls.names and not vmap:  # a model that calls `.view` may reject the layout
-        channels_last = not _failure(lambda: _trial(model, recipe, [*to_channels_last(batch[:-1]), batch[-1]]))
+    if (
+        "conv2d" in calls.names and not vmap and recipe.forward.own_loss is None
+    ):  # a model that calls `.view` may reject the layout
+        channels_last = not _failure(lambda: _trial(model, given, recipe, [*to_channels_last(batch[:-1]), batch[-1]]))
     return Choice(vmap, channels_last, copies=2 + slots + vmap)
 
 
-def _trial(model: nn.Module, recipe: Recipe, batch: Batch) -> None:
+def _trial(model: nn.Module, given: nn.Module, recipe: Recipe, batch: Batch) -> None:
     with explaining_misfit(batch):
         loss = recipe.task.loss(recipe.forward(model, batch[:-1]), batch[-1])
     if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
         raise ValueError("The loss must be one differentiable number. Reduce it with .mean(), and do not detach it.")
-    loss.backward()
+    hazards.check_gradients(loss, model, given)
+    with explaining_misfit(batch):
+        loss.backward()
 
 
 def _vmap_obstacle(recipe: Recipe, batch: Batch, strict: bool) -> str | None:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torchgossip.training.batches import Loader, Reader
 from torchgossip.training.forward import Forward
 from torchgossip.training.steps import arguments, optimizer_state, snapshots
 from torchgossip.training.steps.executor import MakeOptimizer, MakeScheduler, PerNode, Recipe
+from torchgossip.training.task import objective
 from torchgossip.training.task.detector import Detector
 from torchgossip.training.task.loss_facts import Criterion, placed
 from torchgossip.training.task.shard_labels import ShardLabels
@@ -80,14 +82,16 @@ class LocalTraining:
             raw = arguments.trial_batch(shards[0], size, reader, len(own))
             template, forward = arguments.template(model, forward, batch := reader.prepare(raw), self.ranks)
             detector = Detector(loss, batch, ShardLabels(shards, reader, size, raw[-1]), classes)
-            task, forward = detector.task(template, forward)
+            task, forward = objective.settle(
+                detector, loss, template, forward, batch, partial(reader.label_key, shards[0])
+            )
             optimizing = settings.optimizer, settings.scheduler, settings.max_grad_norm
             frequencies = detector.class_frequencies(task, own, first)
             recipe = Recipe(template, forward, task, *optimizing, seed, frequencies, compiler)
             self.reader = replace(reader, encode=task.encoding)
             stackable = len(nodes) > 1 and arguments.are_stackable(shards, reader)
             self.executor = arguments.make_executor(
-                recipe, self.reader.prepare(raw), settings.executor, stackable, rows
+                recipe, model, self.reader.prepare(raw), settings.executor, stackable, rows
             )
         self.recipe = replace(recipe, forward=replace(forward, half=half))  # the caller's autocast may not last
         self.loader = Loader(self.shards[own.start : own.stop], rows, size, seed, self.reader)

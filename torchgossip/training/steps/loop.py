@@ -1,10 +1,12 @@
 """Local steps as a loop over nodes. It runs any model with any optimizer."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from torchgossip.support import layout, seeds
 from torchgossip.training.batches import Batch, Loader
@@ -31,7 +33,7 @@ class LoopExecutor(Executor):
     name = "loop"
 
     def __init__(self, recipe: Recipe, x: Tensor, nodes: range, channels_last: bool) -> None:
-        self._prepare = to_channels_last if channels_last else list
+        self._channels_last = channels_last
         self._output = compiled(Forward.__call__, recipe.compiler)  # the model is an argument, so all nodes share it
         self._models = [layout.model_on_row(recipe.model, row) for row in x]
         self._homes = [[(p, p.data) for p in layout.trainable(model).values()] for model in self._models]
@@ -46,15 +48,19 @@ class LoopExecutor(Executor):
 
     def _train(self, row: int, batch: Batch, seed: int, forward: Forward) -> Tensor:
         model, optimizer, homes = self._models[row], self.optimizers[row], self._homes[row]
-        inputs, losses = self._prepare(batch[:-1]), []
+        losses = []
         frequencies = None if self.recipe.frequencies is None else self.recipe.frequencies[row]
 
-        def closure() -> Any:
+        def gradients(inputs: Sequence[Any]) -> Tensor:
             seeds.seed_globals(seed, self.x.device)
             _clear_gradients(homes)
             loss = self.recipe.task.loss(self._output(forward, model, inputs), batch[-1], frequencies)
             if loss.requires_grad:
                 loss.backward()
+            return loss
+
+        def closure() -> Any:
+            loss = self._in_the_quickest_layout(gradients, model, batch[:-1])
             if self.recipe.max_grad_norm is not None:
                 nn.utils.clip_grad_norm_([parameter for parameter, _ in homes], self.recipe.max_grad_norm)
             losses.append(loss.detach().reshape(()))
@@ -70,16 +76,31 @@ class LoopExecutor(Executor):
         return losses[0]
 
     def outputs(self, inputs: Sequence[Any], forward: Forward) -> Iterator[Any]:
-        inputs = self._prepare(inputs)
-        for model, row, homes in zip(self._models, self.x, self._homes, strict=True):
+        def output_of(model: nn.Module, inputs: Sequence[Any]) -> Any:
             seeds.seed_globals(self.recipe.seed, self.x.device)
+            output = forward(model, inputs)
+            return tree_map_only(Tensor, Tensor.contiguous, output) if self._channels_last else output
+
+        for model, row, homes in zip(self._models, self.x, self._homes, strict=True):
             before = row.clone()
             try:
-                output = forward(model, inputs)
+                output = self._in_the_quickest_layout(partial(output_of, model), model, inputs)
             finally:
                 _bring_home(homes)
                 row.copy_(before)
             yield output
+
+    def _in_the_quickest_layout(
+        self, run: Callable[[Sequence[Any]], Any], model: nn.Module, inputs: Sequence[Any]
+    ) -> Any:
+        """A path that the trial step did not take may reject channels-last. The pass is then undone and repeated."""
+        if self._channels_last:
+            buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}
+            try:
+                return run(to_channels_last(inputs))
+            except Exception:
+                layout.load_local_state(model, buffers)
+        return run(inputs)
 
     def modules(self) -> list[nn.Module]:
         return self._models

@@ -105,7 +105,10 @@ class VmapExecutor(Executor):
             try:
                 call = torch.vmap(partial(forward, self._model, inputs), randomness="same")
                 outputs = self._evaluate(call, slice(rows.start, rows.stop))
-            except ValueError:  # an output that holds more than tensors
+            except (
+                ValueError,
+                RuntimeError,
+            ):  # an output that holds more than tensors, or a path that vmap cannot take
                 yield from (self._evaluate(partial(forward, self._model, inputs), row) for row in rows)
             else:
                 yield from (tree_map_only(Tensor, itemgetter(row - start), outputs) for row in rows)

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchgossip.training.own_loss import PendingLoss
 from torchgossip.training.task.loss_facts import Criterion, LossFacts
 from torchgossip.training.task.targets import Encoding
 
@@ -48,6 +49,8 @@ class Task:
 
     def loss(self, output: Any, target: Any, frequencies: Tensor | None = None) -> Tensor:
         """The one place that calls the user's loss in earnest. It is adjusted only if it gets a node's frequencies."""
+        if isinstance(output, PendingLoss):
+            return output.of(target)
         if self.reshapes:
             target = target.reshape(output.shape)
             target = 2 * target - 1 if self.facts.family == "signs" else target
@@ -60,6 +63,8 @@ class Task:
 
     def counted(self, target: Any, samples: int) -> int:
         """How many predictions a batch is scored on."""
+        if isinstance(target, list | tuple) and all(isinstance(each, dict) for each in target):  # as detectors take
+            return len(target)
         if not isinstance(target, Tensor) or (self.kind == "other" and target.is_floating_point()):
             return samples
         if self.has_class_numbers or self.kind == "other":
