@@ -12,11 +12,13 @@ from torchgossip.data._npz import npz
 from torchgossip.data._table import table
 from torchgossip.data._vectors import gaussian, npy, two_clusters
 from torchgossip.data.splitting import split
+from torchgossip.files.edition import using as edition
 
 __all__ = [
     "cifar10",
     "cifar100",
     "digits",
+    "edition",
     "fashion_mnist",
     "fortunes",
     "gaussian",

@@ -136,7 +136,9 @@ class Learner:
         seed = seeds.derive(self._config["seed"], "initialisation")
         if self._pretrained:
             with seeds.seeded(seed):
-                return self._pretrained.model(outputs).to(device)
+                model = self._pretrained.model(outputs).to(device)
+            self._pretrained.check_memory(model, self.data.train, self._settings.batch_size)
+            return model
         known: dict[str, Any] = {"input_shape": self._sizes.input_shape}
         if outputs is not None:
             known |= dict.fromkeys(_OUTPUT_NAMES, lambda: outputs)

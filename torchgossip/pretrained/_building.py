@@ -1,5 +1,6 @@
 """The model that is trained: a base, a head for the task, and LoRA's adapters."""
 
+import json
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -70,10 +71,12 @@ def _is_transposed(module: nn.Module) -> bool:
 def load(base: Base, task: str, outputs: int | None) -> Loaded:
     """`task` ends the name of one of transformers' `AutoModelFor…` classes."""
     require_room(base)
-    sizes = {} if outputs is None else {"num_labels": outputs, "ignore_mismatched_sizes": True}
+    sizes: dict[str, Any] = {} if outputs is None else {"num_labels": outputs, "ignore_mismatched_sizes": True}
     with loading(base.name), seeds.seeded(0):
         import transformers
 
+        if arguments := json.loads((base.folder / "config.json").read_bytes()).get("model_args"):  # timm's
+            sizes["model_args"] = {key: value for key, value in arguments.items() if key != "num_classes"}
         model, report = getattr(transformers, f"AutoModelFor{task}").from_pretrained(
             base.folder, dtype=torch.float32, use_safetensors=True, output_loading_info=True, **sizes, **LOCAL
         )

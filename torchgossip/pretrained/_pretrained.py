@@ -15,6 +15,7 @@ from torchgossip.data.encoders import ArrayEncoder, Encoder, ImageEncoder
 from torchgossip.data.preparation import Splits
 from torchgossip.pretrained import _building, _files
 from torchgossip.pretrained._libraries import LOCAL, loading, require_installed
+from torchgossip.pretrained._memory import require_room_for_steps
 from torchgossip.pretrained._pixels import Pixels, Processed, from_array, white_of
 from torchgossip.pretrained._texts import Tokenized, Tokens
 from torchgossip.support import checks, layout
@@ -95,6 +96,15 @@ class Pretrained:
         else:
             model.config.update({"pad_token_id": self._tokens.tokenizer.pad_token_id, "use_cache": False})
         return model
+
+    def check_memory(self, model: nn.Module, train: Any, batch_size: int) -> None:
+        """Refuse a batch size at which a step on the prepared dataset could not be held."""
+        largest = (
+            {"pixel_values": train[0][0][None]}
+            if self.takes_images
+            else self._tokens.padded([max(train.tokens, key=len)])
+        )
+        require_room_for_steps(model, largest, batch_size)
 
     def _loaded(self, outputs: int | None) -> _building.Loaded:
         if self.takes_images:
