@@ -4,6 +4,7 @@ import re
 
 import networkx as nx
 
+from torchgossip.files import edition
 from torchgossip.topologies.readers import _adjacency_list as lists
 from torchgossip.topologies.readers._edge_list import from_edge_list
 from torchgossip.topologies.readers._matrix import find_grid, from_grid, is_matrix
@@ -88,7 +89,8 @@ def _matrix(rows: list[Row], reading: Reading) -> nx.Graph | None:
     if not rows[0].cells[0] and rows[0].cells[2:] == column(rows[1:], 1) and len(rows) > 2:
         rows = [row._replace(cells=row.cells[1:]) for row in rows]
     size, last = len(rows) - 1, {row.cells[-1] for row in rows[1:] if not NUMBER.fullmatch(row.cells[-1])}
-    if len(last) == size > 2 and last == {*rows[0].cells[:size]} and all(len(r.cells) == size + 1 for r in rows[1:]):
+    are_labels = len(last) == size > 2 and last == {*rows[0].cells[:size]} and not edition.is_first()
+    if are_labels and all(len(row.cells) == size + 1 for row in rows[1:]):
         rows = [row._replace(cells=["".join(row.cells[size:]), *row.cells[:size]]) for row in rows]
     grid = find_grid(rows, reading.header)
     if grid is None or any(NUMBER.fullmatch(cell) and cell != str(len(grid.body)) for cell in above):
