@@ -6,9 +6,9 @@ import shutil
 
 import pandas as pd
 import pytest
+
 from torchgossip.peers.identity.keys import Certificate, make_key
 from torchgossip.peers.identity.roster import Site
-
 from torchgossip.peers.sites import read_sites
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

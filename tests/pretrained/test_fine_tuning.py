@@ -132,6 +132,10 @@ def test_a_language_model_learns_the_next_token_and_continues_texts(cli, transfo
     answers = run.predict(["cat", "dog tea"], max_new_tokens=5).tolist()
     assert [each[0]["generated_text"].strip() for each in written] == answers and answers[0].startswith("pie")
 
+    cli("export run adapter --adapter")
+    adapted = transformers.pipeline("text-generation", "adapter")
+    assert adapted(["cat", "dog tea"], do_sample=False, max_new_tokens=5, return_full_text=False) == written
+
     total, count = 0.0, 0
     for text in tg.data.table("notes.csv", text="note")[1].texts:  # one by one, so without padding
         ids = pipeline.tokenizer(f"{text} [SEP]", return_tensors="pt").input_ids
@@ -246,6 +250,7 @@ def test_mistakes_are_refused_before_any_training(cli, bases, notes, monkeypatch
         f"{topics}cut": "is damaged",
         f"{topics}{bases}/vit": "takes images",
         f"{topics}{bases}/bert model.max_length=99": "takes 4 to 16 tokens",
+        f"{topics}{bases}/bert model.max_length=2": "likely to undo the pretraining",
         f"{topics}{bases}/bert model.lora=0": "model.lora must be at least 1",
         f"{NOTES} model.name={bases}/bert": "name the column of classes in data.target",
         f"{TRAIN} model.name={bases}/bert": "name their column in data.text",

@@ -48,13 +48,12 @@ class Data:
     def __init__(
         self, config: Config, nodes: Sequence[Any], shared: Any = None, pretrained: Pretrained | None = None
     ) -> None:
-        self._config, self._partition = config, config["partition"]
+        self._config = config
         with edition.of(config):
             self._loaded = self._load(_settings(config, shared), shared, pretrained)
         (self.train, self.test), self.encoder = self._loaded.splits, self._loaded.encoder
         inspection.length(self.train, "The dataset")
-        if getattr(self.encoder, "continues_texts", False) and name_of(self._partition) == "dirichlet":
-            self._partition = {"_target_": "torchgossip.partitions.iid"}  # the default has no labels to go by
+        self._partition = partition_for(self.train, config["partition"])
         known = {
             "nodes": lambda: len(nodes),
             "node_labels": lambda: list(nodes),
@@ -92,6 +91,14 @@ class Data:
     def fingerprints(self) -> dict[str, str]:
         """Of a table, so that a resume notices a changed cell."""
         return self._loaded.fingerprints
+
+
+def partition_for(dataset: Any, partition: Config) -> Config:
+    """A language model's texts have no labels for the default partition to go by, so they are dealt out evenly."""
+    is_unlabelled = getattr(getattr(dataset, "encoder", None), "continues_texts", False)
+    if is_unlabelled and partition["_target_"] == "torchgossip.partitions.dirichlet":
+        return {"_target_": "torchgossip.partitions.iid"}
+    return partition
 
 
 def shared_encoder(source: str | os.PathLike[str]) -> Any:

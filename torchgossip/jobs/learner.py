@@ -24,6 +24,7 @@ from torchgossip.training.steps.local import LocalTraining, Settings
 from torchgossip.training.task.model_sizes import Sizes
 
 _AS_GIVEN = ("batch_size", "local_steps", "seed", "max_grad_norm", "executor", "precision", "compile")
+_HIGHEST_RATE = 5e-4  # for Adam on all weights of a text model
 _OUTPUT_NAMES = ("outputs", "num_classes")
 
 
@@ -171,7 +172,15 @@ def _pretrained(config: Config) -> Pretrained | None:
         raise ValueError("A pretrained model makes its own batches. Remove collate_fn.")
     if config["data"]["_target_"] == "torchgossip.data.image_folder" and config["data"].get("size", 32) != 32:
         raise ValueError("A pretrained model scales its own images. Set model.image_size in place of data.size.")
-    return plugins.make("model", config["model"])
+    pretrained = plugins.make("model", config["model"])
+    rate, is_adam = config["optimizer"].get("lr") or 0, "Adam" in name_of(config["optimizer"])
+    if is_adam and rate > _HIGHEST_RATE and pretrained.sizes["lora"] is None and not pretrained.takes_images:
+        warnings.warn(
+            f"With all weights trained, a learning rate of {rate:g} is likely to undo the pretraining. "
+            "Set optimizer.lr=3e-5, or model.lora=8.",
+            stacklevel=1,
+        )
+    return pretrained
 
 
 def _settings(config: Config, pretrained: Pretrained | None) -> Settings:
@@ -204,4 +213,6 @@ def _for(task: Any) -> str:
         count += f" ({checks.some(task.classes, 4)})"
     names = {"regression": "a regression", "multi_label": "several labels per sample", "binary": f"{count}, one output"}
     names |= {"multi_class": count, "one_hot": f"{count}, one-hot", "per_token": f"{count} at each position"}
+    if task.encoding and task.encoding.next_token:
+        return ", for the next token"
     return f", for {names[task.kind]}" if task.kind in names else ""

@@ -1,6 +1,7 @@
 """A fine-tuned model as a folder that transformers opens by itself."""
 
 import copy
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import nn
 from torchgossip.pretrained import _building
 from torchgossip.pretrained._libraries import quietly
 from torchgossip.pretrained._pretrained import PretrainedEncoder
-from torchgossip.support import layout
+from torchgossip.support import checks, layout
 
 
 def export(encoder: PretrainedEncoder, trained: Any, folder: Path, adapter: bool) -> None:
@@ -33,7 +34,8 @@ def export(encoder: PretrainedEncoder, trained: Any, folder: Path, adapter: bool
         if rank is not None:
             from peft import get_peft_model
 
-            config = _building.lora_config(model, rank, loaded.head, modules_to_save=loaded.head or None)
+            task: dict[str, Any] = {"task_type": "CAUSAL_LM"} if outputs is None else {"modules_to_save": loaded.head}
+            config = _building.lora_config(model, rank, loaded.head, **task)
             model = get_peft_model(model, config, revision=base.revision)
             config.base_model_name_or_path = base.name
             for name, weight in weights.items():
@@ -41,7 +43,8 @@ def export(encoder: PretrainedEncoder, trained: Any, folder: Path, adapter: bool
                     model.base_model.model.get_parameter(name).data.copy_(weight)
         if adapter:
             model.save_pretrained(folder, save_embedding_layers=False)
-            model.config.save_pretrained(folder)
+            if outputs is not None:  # peft's own files do not hold the classes
+                model.config.save_pretrained(folder)
         else:
             (model if rank is None else model.merge_and_unload()).save_pretrained(folder)
         _preprocessor(encoder).save_pretrained(folder)
@@ -76,9 +79,8 @@ def _into_units(model: nn.Module, mean: torch.Tensor, scale: torch.Tensor) -> No
     """The targets were standardised. The last layer undoes that, so that the model answers in the table's units."""
     last = [module for module in model.modules() if isinstance(module, nn.Linear)][-1]
     if last.bias is None:
-        raise ValueError(
-            "This model's head has no bias, so it cannot be exported to answer in the target's units. "
-            "Use run.predict, or fine-tune an encoder such as BERT."
-        )
+        shifts = checks.some(f"{shift:.7g}" for shift in mean.tolist())
+        warnings.warn(f"This model's head has no bias. Add {shifts} to the exported model's answers.", stacklevel=1)
+    else:
+        last.bias.mul_(scale).add_(mean)
     last.weight.mul_(scale[:, None])
-    last.bias.mul_(scale).add_(mean)

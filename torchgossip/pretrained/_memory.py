@@ -17,6 +17,7 @@ def require_room_for_steps(model: nn.Module, largest: dict[str, Tensor], batch_s
         if isinstance(module, nn.modules.batchnorm._BatchNorm):  # it cannot train on one sample
             module.eval()
     weights = {p.untyped_storage().data_ptr(): p.nbytes for p in model.parameters()}
+    size = "model.max_length" if "input_ids" in largest else "model.image_size"
     saved: dict[int, int] = {}
 
     def note(tensor: Tensor) -> Any:
@@ -24,8 +25,10 @@ def require_room_for_steps(model: nn.Module, largest: dict[str, Tensor], batch_s
         return tensor.detach()
 
     with seeds.seeded(0, device), torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda t: t):
-        logits = model(**{key: value.to(device) for key, value in largest.items()}).logits
+        try:
+            logits = model(**{key: value.to(device) for key, value in largest.items()}).logits
+        except (ValueError, RuntimeError, IndexError) as error:
+            raise ValueError(f"The model does not run on the largest sample ({error}). Change {size}.") from error
     each = sum(size for place, size in saved.items() if place not in weights) + _COPIES_OF_LOGITS * logits.nbytes
-    size = "model.max_length" if "input_ids" in largest else "model.image_size"
     what, remedy = f"A step on {batch_size:,} samples", f"Lower batch_size or {size}, or choose a smaller model."
     memory.require(sum(weights.values()) + batch_size * each, what, remedy, device)

@@ -183,7 +183,7 @@ class PretrainedEncoder(Encoder):
     def signature(self) -> str:
         """The data's own scaling is undone, so only its classes count among images."""
         data = self.data.classes if self.pretrained.takes_images else self.data.signature()
-        return repr((self.pretrained.base.digest, self.pretrained.sizes, self.white, data))
+        return f"{self.pretrained.base.digest} {self.pretrained.sizes} {self.white} {data}"
 
     def state_dict(self) -> dict[str, Any]:
         model = {"base": self.pretrained.base.reference(), "sizes": self.pretrained.sizes}
