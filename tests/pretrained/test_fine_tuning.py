@@ -3,6 +3,7 @@ all tests that need it are in this file."""
 
 import json
 import random
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -68,6 +69,20 @@ def notes(here):
     table = table.assign(price=1000 + 50.5 * table.topic.map([*WORDS].index), urgent=table.topic == "work")
     table.assign(edible=table.topic != "pets").to_csv("notes.csv", index=False)
     return table
+
+
+@pytest.fixture
+def names(here):
+    """Of the classes in a folder of photographs, which lie on their side."""
+    draw, names = np.random.default_rng(0), ["blue", "red"]
+    for name, colour in zip(names, ([40, 40, 200], [200, 40, 40]), strict=True):
+        Path("photos", name).mkdir(parents=True)
+        for i in range(8):
+            turned = Image.Exif()
+            turned[274] = 6
+            pixels = draw.normal(colour, 10, (20, 30, 3)).astype(np.uint8)
+            Image.fromarray(pixels).save(f"photos/{name}/{i}.jpg", exif=turned)
+    return names
 
 
 def chances(pipeline, inputs, names, **options):
@@ -147,19 +162,11 @@ def test_a_language_model_learns_the_next_token_and_continues_texts(cli, transfo
 @pytest.mark.parametrize(
     "model", ["vit model.lora=2", "timm model.image_size=32", "timm model.lora=2 model.image_size=32"]
 )
-def test_images_are_classified_by_the_run_and_the_pipeline(cli, transformers, bases, model):
-    draw, names = np.random.default_rng(0), ["blue", "red"]
-    for name, colour in zip(names, ([40, 40, 200], [200, 40, 40]), strict=True):
-        Path("images", name).mkdir(parents=True)
-        for i in range(8):
-            turned = Image.Exif()
-            turned[274] = 6
-            pixels = draw.normal(colour, 10, (20, 30, 3)).astype(np.uint8)
-            Image.fromarray(pixels).save(f"images/{name}/{i}.jpg", exif=turned)
+def test_images_are_classified_by_the_run_and_the_pipeline(cli, transformers, bases, names, model):
     steps = "partition=iid rounds=2 local_steps=3 batch_size=8"
-    cli(f"{TRAIN} data=image_folder data.root=images {steps} model.name={bases}/{model}")
+    cli(f"{TRAIN} data=image_folder data.root=photos {steps} model.name={bases}/{model}")
     cli("export run out")
-    run, paths = tg.load_run("run"), sorted(map(str, Path("images").glob("*/*")))
+    run, paths = tg.load_run("run"), sorted(map(str, Path("photos").glob("*/*")))
     pipeline = transformers.pipeline("image-classification", "out")
     assert_close(chances(pipeline, paths, names), logits(run, paths).softmax(1), 1e-4)
     assert run.predict(paths).tolist() == [pipeline(path)[0]["label"] for path in paths]
@@ -289,6 +296,24 @@ def test_the_hub_is_asked_by_name_and_a_run_keeps_its_revision(cli, bases, notes
     commits.append(shutil.copytree(bases / "gpt", "b" * 40))
     cli(f"{line}own/bert rounds=2")
     assert tg.load_run("run").encoder.state_dict()["base"]["revision"] == commits[0]
+
+
+def test_the_guides_examples_run(cli, bases, notes, names):
+    page = (Path(__file__).parents[2] / "docs/guides/fine-tuning.md").read_text().replace("\\\n", "")
+    page = page.replace("experiment=finetune", "experiment=finetune model.name=timm/resnet18.a1_in1k")
+    page = page.replace("timm/resnet18.a1_in1k model.lora", "timm/resnet18.a1_in1k model.image_size=32 model.lora")
+    for real, tiny in {
+        "distilbert/distilbert-base-uncased": "bert",
+        "distilbert/distilgpt2": "gpt",
+        "timm/resnet18.a1_in1k": "timm",
+    }.items():
+        page = page.replace(real, str(bases / tiny))
+    for language, code in re.findall(r"^```(sh|py)\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
+        if language == "py":
+            exec(code, {})
+        for line in code.splitlines() if language == "sh" else ():
+            cli(line.removeprefix("torchgossip") + " rounds=1 local_steps=1 batch_size=2 eval_every=0" * ("export" not in line))
+    assert len([*Path().glob("my-*/*.safetensors")]) == 4
 
 
 def test_a_real_model_tells_topics_apart(cli, transformers, here):

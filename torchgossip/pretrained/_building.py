@@ -1,6 +1,7 @@
 """The model that is trained: a base, a head for the task, and LoRA's adapters."""
 
 import json
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -13,6 +14,7 @@ from torchgossip.pretrained._libraries import LOCAL, loading
 from torchgossip.support import checks, layout, seeds
 
 _HEAD_STD = 0.02
+_QUERY_OR_VALUE = re.compile(r"(q|v|query|value|W?qkv|query_key_value)(_lin|_proj)?|c_attn")
 NOT_CAUSAL = "To classify, name the column of classes in data.target. To model language, choose a causal model."
 
 
@@ -49,16 +51,18 @@ def build(loaded: Loaded, rank: int | None) -> Any:
 
 
 def lora_config(model: Any, rank: int, head: list[str], **more: Any) -> Any:
-    """peft's usual layers for the architecture, or else the linear layers below the head, or else the convolutions."""
+    """On attention's queries and values, or else on the linear layers or the convolutions below the head.
+
+    peft's own table of layers is not used, since a stored run could no longer open once its architecture joined it.
+    """
     from peft import LoraConfig
-    from peft.utils import TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING as USUAL
 
     below = {name: module for name, module in model.named_modules() if name not in head}
     below = {name: module for name, module in below.items() if module is not model.get_output_embeddings()}
-    usual = [name for name in below if name.rpartition(".")[2] in USUAL.get(model.config.model_type, ())]
     linear = [name for name, module in below.items() if isinstance(module, nn.Linear) or _is_transposed(module)]
     convolutions = [name for name, module in below.items() if isinstance(module, nn.Conv2d) and module.groups == 1]
-    targets = usual or max(linear, convolutions, key=len)
+    attention = [name for name in linear if _QUERY_OR_VALUE.fullmatch(name.rpartition(".")[2])]
+    targets = attention or max(linear, convolutions, key=len)
     transposed = any(_is_transposed(below[name]) for name in targets)
     return LoraConfig(r=rank, lora_alpha=rank, target_modules=targets, fan_in_fan_out=transposed, **more)
 
