@@ -312,7 +312,10 @@ def test_the_guides_examples_run(cli, bases, notes, names):
         if language == "py":
             exec(code, {})
         for line in code.splitlines() if language == "sh" else ():
-            cli(line.removeprefix("torchgossip") + " rounds=1 local_steps=1 batch_size=2 eval_every=0" * ("export" not in line))
+            cli(
+                line.removeprefix("torchgossip")
+                + " rounds=1 local_steps=1 batch_size=2 eval_every=0" * ("export" not in line)
+            )
     assert len([*Path().glob("my-*/*.safetensors")]) == 4
 
 

@@ -57,6 +57,7 @@ def test_a_built_in_dataset_predicts_from_pixels_and_exports(cli):
     assert run.predict(images, node=1).tolist() == by_hand.tolist() and len(set(by_hand.tolist())) > 1
     assert model[0].weight.equal(run.state_dict(1)["0.weight"])
 
+    assert len({path.stat().st_mode for path in Path("out").iterdir()}) == 1
     assert "not an empty folder" in cli("export run out", fails=True).err
     assert "has an adapter" in cli("export run other --adapter", fails=True).err
     assert "no node 2" in cli("export run other --node 2", fails=True).err

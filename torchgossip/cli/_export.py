@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from rich.filesize import decimal
+
 from torchgossip.cli._display import Display
 from torchgossip.runs import load_run
 
@@ -24,7 +26,7 @@ def run(arguments: list[str]) -> None:
     Display().table(
         {
             "Model": f"{whose}, after round {stored.round:,}",
-            "Folder": f"{folder}, {sum(path.stat().st_size for path in files) / 1e6:,.1f} MB",
+            "Folder": f"{folder}, {decimal(sum(path.stat().st_size for path in files))}",
             "Files": ", ".join(path.name for path in files),
         }
     )

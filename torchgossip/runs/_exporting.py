@@ -22,6 +22,8 @@ def new_folder(folder: Path) -> Iterator[Path]:
     staged.mkdir(parents=True)
     try:
         yield staged
+        for path in staged.glob("*.safetensors"):  # which writes them for their owner alone
+            path.chmod(staged.stat().st_mode & 0o666)
         if folder.is_dir():  # it may be somebody's current folder
             for path in list(staged.iterdir()):
                 path.rename(folder / path.name)
