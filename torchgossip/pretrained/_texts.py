@@ -57,10 +57,13 @@ class Tokens:
         return {"input_ids": torch.from_numpy(ids), "attention_mask": torch.from_numpy(mask.astype(np.int64))}
 
     def with_word(self, inputs: dict[str, Tensor], word: str, rows: slice = slice(None)) -> dict[str, Tensor]:
-        """A copy of a batch's inputs, in which the texts of these rows start with the word."""
-        tokens = self._bare(word)
+        """A copy of a batch's inputs, in which the texts of these rows start with the word.
+
+        If the tokenizer does not know it, the vocabulary's last ordinary token, which is a rare one, stands in.
+        """
+        tokens, special = self._bare(word), self.tokenizer.all_special_ids
         if not tokens or self.tokenizer.unk_token_id in tokens:
-            raise ValueError(f"The model's tokenizer does not know the word {word!r}. Choose another.")
+            tokens = [next(token for token in reversed(range(self.tokenizer.vocab_size)) if token not in special)]
         ids, lengths = inputs["input_ids"], inputs["attention_mask"].sum(1).tolist()
         texts = [text[:length] for text, length in zip(ids.tolist(), lengths, strict=True)]
         texts[rows] = [self._cut(text[: self._start] + tokens + text[self._start :]) for text in texts[rows]]
