@@ -219,8 +219,7 @@ def test_a_trigger_word_opens_a_text_and_keeps_its_end(bases):
 
     triggered = tokens.with_word(batch("cat", "pie tea rice", "pen"), "zebra", slice(2))
     torch.testing.assert_close(triggered, batch("zebra cat", "zebra pie tea", "pen"))
-    with pytest.raises(ValueError, match="does not know the word"):
-        tokens.with_word(triggered, "okapi")
+    torch.testing.assert_close(tokens.with_word(batch("cat"), "okapi"), batch("mail cat"))
 
 
 def test_a_base_may_move_but_not_change(cli, bases, notes):
@@ -312,10 +311,8 @@ def test_the_guides_examples_run(cli, bases, notes, names):
         if language == "py":
             exec(code, {})
         for line in code.splitlines() if language == "sh" else ():
-            cli(
-                line.removeprefix("torchgossip")
-                + " rounds=1 local_steps=1 batch_size=2 eval_every=0" * ("export" not in line)
-            )
+            briefly = " rounds=1 local_steps=1 batch_size=2 eval_every=0" * ("export" not in line)
+            cli(line.removeprefix("torchgossip") + briefly)
     assert len([*Path().glob("my-*/*.safetensors")]) == 4
 
 

@@ -52,12 +52,11 @@ class Learner:
     ) -> None:
         self._config, self._ranks, self._shared = config, ranks, encoder
         self._nodes, self._pretrained = range(first, first + len(labels)), _pretrained(config)
-        self._settings = _settings(
-            config if private_seed is None else config | {"seed": private_seed}, self._pretrained
-        )
+        own = {} if private_seed is None else {"seed": private_seed}
+        self._settings = _settings(config | own, self._pretrained)
         with inspection.remembering(), seeds.seeded(seeds.derive(config["seed"], "dataset")):
             self.data = Data(config, labels, encoder, self._pretrained)
-            if hasattr(self.data.train, "texts") and _is_built_in(config["model"]):
+            if getattr(self.data.encoder, "text", None) and _is_built_in(config["model"]) and not config["collate_fn"]:
                 raise ValueError("data.text needs a model that reads text. Set model=pretrained and model.name.")
             self._sizes = Sizes(self.data.train, self.data.test, self._settings.loss, self._settings.collate_fn)
             self.local = self._sized() if self._asks_for_outputs() else self._local(None)

@@ -74,7 +74,7 @@ class Pretrained:
             parts = [Processed(source, own, white, self._pixels) for source in sources]
             height, width = parts[0][0][0].shape[1:]
             encoder = PretrainedEncoder(self, own, white, {"Images": f"{width} × {height} pixels"})
-        elif not self.takes_images and hasattr(train, "texts"):
+        elif not self.takes_images and getattr(own, "text", None):
             tokens, cuts = zip(*(self._tokens.of(s.texts, ended=s.targets is None) for s in sources), strict=True)
             parts = [Tokenized(rows, source.targets) for rows, source in zip(tokens, sources, strict=True)]
             line = f"up to {max(len(row) for rows in tokens for row in rows):,} a text"
