@@ -147,6 +147,7 @@ def test_a_language_model_learns_the_next_token_and_continues_texts(cli, transfo
     answers = run.predict(["cat", "dog tea"], max_new_tokens=5).tolist()
     assert [each[0]["generated_text"].strip() for each in written] == answers and answers[0].startswith("pie")
 
+    assert run.predict("pen " * 20 + "cat").tolist() == run.predict("pen " * 7 + "cat").tolist()  # it takes 16 tokens
     cli("export run adapter --adapter")
     adapted = transformers.pipeline("text-generation", "adapter")
     assert adapted(["cat", "dog tea"], do_sample=False, max_new_tokens=5, return_full_text=False) == written

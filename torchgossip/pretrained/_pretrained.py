@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torchgossip.data import encoders, grouping
@@ -170,14 +169,9 @@ class PretrainedEncoder(Encoder):
         """A language model answers with each text's likeliest continuation, of at most `max_new_tokens`."""
         if not self.continues_texts:
             return super().predict(model, inputs, **options)
-        most, tokens = checks.count("max_new_tokens", options.pop("max_new_tokens", 32), 1), self.pretrained._tokens
-        writer: Any = layout.clone_sharing_frozen(model).eval()
-        settings = {"do_sample": False, "use_cache": True, "pad_token_id": tokens.tokenizer.pad_token_id}
-        answers = []
-        for row in tokens.of(self._listed(inputs, **options))[0]:
-            ids = torch.tensor(row[None, -max(1, tokens.limit - most) :], dtype=torch.long, device=writer.device)
-            whole = writer.generate(ids, attention_mask=torch.ones_like(ids), max_new_tokens=most, **settings)
-            answers.append(tokens.tokenizer.decode(whole[0, ids.shape[1] :], skip_special_tokens=True))
+        most = checks.count("max_new_tokens", options.pop("max_new_tokens", 32), 1)
+        writer = layout.clone_sharing_frozen(model).eval()
+        answers = [self.pretrained._tokens.continuation(writer, text, most) for text in self._listed(inputs, **options)]
         return np.array(answers, object)
 
     def signature(self) -> str:

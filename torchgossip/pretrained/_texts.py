@@ -69,6 +69,20 @@ class Tokens:
         texts[rows] = [self._cut(text[: self._start] + tokens + text[self._start :]) for text in texts[rows]]
         return {key: value.to(ids.device) for key, value in self.padded(texts).items()}
 
+    def continuation(self, model: Any, text: str, most: int) -> str:
+        """Greedy. Of a text that would leave too little room for it, the start is left out."""
+        ids = self.tokenizer(text, verbose=False)["input_ids"] or [self.tokenizer.pad_token_id]
+        prompt = torch.tensor([ids[-max(self.limit - most, self.limit // 2) :]], device=model.device)
+        whole = model.generate(
+            prompt,
+            attention_mask=torch.ones_like(prompt),
+            max_new_tokens=min(most, self.limit - prompt.shape[1]),
+            do_sample=False,
+            use_cache=True,
+            pad_token_id=self.tokenizer.pad_token_id,
+        )
+        return self.tokenizer.decode(whole[0, prompt.shape[1] :], skip_special_tokens=True)
+
     def _bare(self, text: str) -> list[int]:
         return self.tokenizer(text, add_special_tokens=False)["input_ids"]
 

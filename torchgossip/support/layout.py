@@ -79,7 +79,7 @@ def clone(model: nn.Module, replacing: dict[int, Any] | None = None) -> nn.Modul
     copied = copy.deepcopy(model, memo)
     for parameter in model.parameters():  # deepcopy drops a parameter's hooks and attributes
         if type(own := memo.get(id(parameter), parameter)) is nn.Parameter and own is not parameter:
-            vars(own).update(copy.deepcopy(vars(parameter), memo))
+            vars(own).update(vars(parameter))
             for register, hook in hooks_of(parameter) if own.requires_grad else ():
                 register(own, hook)
     return copied
