@@ -3,7 +3,7 @@ import platform
 
 import torch
 
-from benchmarks import audit, defences, gossip, peers, ranks, scale, start, tables, training
+from benchmarks import audit, defences, gossip, links, peers, ranks, scale, start, tables, training
 
 CASES = {
     "gossip": gossip.rounds,
@@ -17,6 +17,9 @@ CASES = {
     "audit": audit.run,
     "tables": tables.run,
     "peers": peers.run,
+    "consortium": links.consortium,
+    "delay": links.delay,
+    "rate": links.rate,
 }
 
 

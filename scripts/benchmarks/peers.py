@@ -1,12 +1,12 @@
 """An exchange among four real peers, against a bare gRPC transfer of the same bytes over TLS."""
 
-import importlib
 import multiprocessing
 import os
 import statistics
 import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -23,7 +23,7 @@ from torchgossip.peers.identity.roster import Roster, key_path
 _PEERS = 4
 _PARAMETERS = 10_000_000
 _TURNS = 7
-_RULES = "LocalClipping", "SupportedMedian", "TrimmedMean"
+_RULES = "BoxedMean", "LocalClipping", "SupportedMedian", "TrimmedMean"
 _PIECES = 2**19, 2**21, 4 * _PARAMETERS  # bytes per message of the bare transfer, of which the best counts
 
 
@@ -39,7 +39,7 @@ def run() -> None:
 
 
 def _node(node: int, rule: str, roster: Path, bare_roster: Path, barrier: Any, peaks: Any) -> None:
-    importlib.import_module("grpc")  # its code is no part of an exchange's memory
+    warnings.filterwarnings("ignore", ".*initial weights")
     torch.set_num_threads(1)
     torch.manual_seed(node)
     model = nn.Sequential(*(nn.Linear(1000, 1000, bias=False) for _ in range(_PARAMETERS // 1000**2)))
@@ -78,6 +78,7 @@ class _Bare:
     """It serves bytes that are ready, and throws away what it receives."""
 
     def __init__(self, path: Path, name: str, barrier: Any) -> None:
+        os.environ.setdefault("GRPC_VERBOSITY", "NONE")
         import grpc
 
         roster, self._barrier = Roster.read(path), barrier
