@@ -4,6 +4,7 @@ import json
 import math
 import os
 import random
+import shutil
 import signal
 import threading
 from pathlib import Path
@@ -12,7 +13,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
-from peering import Caller, hello, message
+from peering import Caller, echoing, hello, message
 from processes import launch, succeed
 from samples import ATTACKS, Problem, assert_close, make_attack
 from torch.utils._pytree import tree_leaves
@@ -21,6 +22,7 @@ import torchgossip as tg
 from torchgossip.gossip.shadow import Shadow
 from torchgossip.jobs import peer_check
 from torchgossip.peers.attended import Finding
+from torchgossip.peers.identity.roster import Roster
 
 PATIENT = "deadline=100 grace=100"
 
@@ -180,6 +182,18 @@ def test_sites_join_leave_and_change_their_keys_and_settle_on_one_model(cli):
     distances = [row["distance/new"] for row in runs[0].metrics[4:]]
     assert distances[0] == 0 and neighbours["new"]["distance"] == distances[-1] < distances[1] / 1000
     assert (runs[0].parameters - runs[1].parameters).norm() <= distances[-1]
+
+
+def test_the_first_release_s_roster_opens_and_its_run_resumes_with_its_rule(cli):
+    stored = Path(__file__).parents[1] / "stored_runs/first_peer"
+    assert Roster.read(stored).text() == (stored / "roster.toml").read_text()
+    shutil.copytree(stored / "run", "run")
+    before, roster = tg.load_run("run").metrics, tg.peers.create(nx.path_graph("ab"), "net")
+    threading.Thread(target=echoing, args=(roster, "b", "a", torch.zeros(650)), daemon=True).start()
+    out = cli(f"peer roster=net name=a model=linear byzantine=0 schedule=cosine rounds=6 {PATIENT} hydra.run.dir=run")
+    assert "Resuming after round 4" in out.out and "Rule        LocalClipping" in out.out
+    assert [row["loss"] for row in tg.load_run("run").metrics[:4]] == [row["loss"] for row in before]
+    assert summary_of("run")["neighbours"]["b"]["answered"] == 6 and summary_of("run")["bytes_per_link"] > 6 * 2600
 
 
 def write_arrays(path, kinds):

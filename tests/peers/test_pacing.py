@@ -327,6 +327,24 @@ def test_a_quorum_that_comes_and_goes_renews_neither_deadline_nor_patience():
     assert now == 2 * DEADLINE - 1
 
 
+def test_a_liar_that_claims_to_have_finished_cannot_keep_a_cut_off_node_going():
+    node = pacing(["liar", "b", "c"], b=1)
+    node.connect("liar", 0, -1)
+    node.announce("liar", 99, has_finished=True)
+    assert node.poll(0.0).action == "hold" and node.begin("liar", 0)
+    node.arrive("liar", 0)
+    assert node.poll(DEADLINE).action == "hold"
+
+
+def test_the_last_message_of_a_neighbour_that_has_finished_keeps_the_quorum():
+    node = pacing(["done", "dead"], round=8, last=8)
+    node.connect("done", 8, -1)
+    node.announce("done", 9, has_finished=True)
+    assert node.has_use_for("done") and node.begin("done", 8)
+    node.arrive("done", 8)
+    assert not node.has_use_for("done") and node.poll(0.0).action == "wait" and node.poll(DEADLINE).action == "end"
+
+
 def test_without_a_quorum_a_node_waits_once_and_goes_on_alone():
     node = pacing(quorum=0)
     assert (node.poll(0.0), node.poll(DEADLINE).action) == (("wait", DEADLINE), "end")

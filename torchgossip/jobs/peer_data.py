@@ -7,7 +7,7 @@ from torch.utils.data import Dataset
 
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.jobs import plugins
-from torchgossip.jobs.data import NAMED_DATASETS, shared_encoder
+from torchgossip.jobs.data import NAMED_DATASETS, partition_for, shared_encoder
 from torchgossip.jobs.job import name_of
 from torchgossip.jobs.learner import Learner
 from torchgossip.jobs.peer_notes import Notes
@@ -27,7 +27,8 @@ def is_sharded(config: Config, shard: Any) -> bool:
 def learner(config: Config, ranks: Ranks, sites: list[str], notes: Notes, encoder: Any) -> Learner:
     """On the node's shard of a dataset that all sites have, or on data of its own."""
     name, holders = config["node"], notes.holders or sites
-    if config["data"]["_target_"] == "torchgossip.data.table" and not (encoder or config["shard"] or len(sites) == 1):
+    has_features = config["data"]["_target_"] == "torchgossip.data.table" and not config["data"].get("text")
+    if has_features and not (encoder or config["shard"] or len(sites) == 1):
         raise ValueError(
             "Each site would encode its table in its own way, and the models would not fit together. Run "
             "`torchgossip train data=table …` on rows that all may see, and give every site that run's folder as "
@@ -43,7 +44,7 @@ def own_part(dataset: Dataset[Any], partition: str | None, names: list[str], row
     if partition is None:
         return [dataset]
     known = {"nodes": lambda: len(names), "node_labels": lambda: names, "seed": lambda: seed}
-    return [plugins.make("partition", json.loads(partition), dataset, **known)[row]]
+    return [plugins.make("partition", partition_for(dataset, json.loads(partition)), dataset, **known)[row]]
 
 
 def shared(config: Config, settle: int, learner: Learner) -> dict[str, Any]:

@@ -99,8 +99,7 @@ class Inbox:
         if self._arriving is not None:
             raise LinkError("sent too few bytes")
         if changes == _wire.WHOLE:
-            is_free = self._codec is None and not self._is_lent and self._latest is not self._row
-            self._arriving = self._row if is_free else memory.empty_like(self._row)
+            self._arriving = self._room()
         elif self._codec is None or self.checksum == NO_COPY or changes > most_changes(self._codec, self._row):
             raise LinkError("sent changes that cannot be applied")
         else:
@@ -150,6 +149,11 @@ class Inbox:
 
     def reclaim(self) -> None:
         self._is_lent = False
+
+    def _room(self) -> Tensor:
+        if self._codec is not None:
+            return self._recycler.empty_like(self._row)
+        return memory.empty_like(self._row) if self._is_lent or self._latest is self._row else self._row
 
 
 def most_changes(codec: Codec, vector: Tensor) -> int:

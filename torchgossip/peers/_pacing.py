@@ -187,7 +187,8 @@ class Pacing:
 
     @property
     def quorum(self) -> int:
-        running = sum(not one.has_finished for one in self._all)
+        """One that has finished is left out only when its messages are too, or a liar could lower it and fill it."""
+        running = sum(self._counts(one) or not one.has_finished for one in self._all)
         return (running + 1) // 2 if self._waits.quorum is None else min(self._waits.quorum, running)
 
     def is_near(self, one: Standing) -> bool:

@@ -107,6 +107,7 @@ class Peer:
         self._shared |= {"bits": bits or "exact", "by_size": by_size, **(shared or {})}
         terms.terms_of(self._shared)
         self._outbox, self._is_new, self._sent = Outbox(self._setup.codec), True, 0.0
+        self._recycler = memory.Recycler()
         self._exchange: Exchange | None = None
         self._told: set[tuple[str, str]] = set()
 
@@ -157,7 +158,8 @@ class Peer:
         self._parameters.check()
         first, default, x = self.round, torch.get_default_device(), exchange.vectors[0]
         self._parameters.read(x)
-        offer = self._outbox.prepare(x)
+        with ambient.exact(x.device):
+            offer = self._outbox.prepare(x)
         offers = dict.fromkeys(self.neighbours, offer)
         exchange.open()
         if not (self._is_new and exchange.round):  # a newcomer's weights are of no use to anybody
@@ -193,7 +195,8 @@ class Peer:
         self.round = checks.count("The state's round", state["round"])
         is_same = state.get("roster", self._outline) == self._outline
         self._mixer.state, self._mixer.memory = (state["rule"], state["memory"]) if is_same else ({}, {})
-        self._outbox, self._sent = Outbox(self._setup.codec), state.get("bytes_per_link", 0.0)
+        self._outbox = Outbox(self._setup.codec)
+        self._sent = state.get("bytes_per_link", self.round * self._setup.signature.size)  # a release did not count
         if (own := state.get("copy")) is not None and own.shape == (self._setup.signature.parameters,):
             self._outbox.commit(Offer(own := own.to("cpu", self._setup.signature.dtype), checksum(own)))
 
@@ -218,7 +221,7 @@ class Peer:
             return _joining.unmoved(vectors, arrived)
         x = vectors[0]
         if self._setup.codec is not None:  # the rule sees the copies, and its move is added to the parameters
-            x = memory.empty_like(x).copy_(x)
+            x = self._recycler.empty_like(x).copy_(x)
             vectors[0] = offer.vector
         verdict = self._mixer.mix(vectors, arrived, exchange.round, partial(loss, x))
         if verdict.result is not None and (self._setup.codec is not None or self._mixer.pace != 1):
