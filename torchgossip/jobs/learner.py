@@ -12,7 +12,7 @@ from torch.utils.data import Subset
 from torchgossip.data import inspection
 from torchgossip.data.encoders import ArrayEncoder, Encoder
 from torchgossip.distributed.ranks import Ranks
-from torchgossip.jobs import plugins
+from torchgossip.jobs import plugins, process
 from torchgossip.jobs.data import Data
 from torchgossip.jobs.job import fingerprint, name_of
 from torchgossip.pretrained import Pretrained
@@ -172,6 +172,7 @@ def _pretrained(config: Config) -> Pretrained | None:
     if config["data"]["_target_"] == "torchgossip.data.image_folder" and config["data"].get("size", 32) != 32:
         raise ValueError("A pretrained model scales its own images. Set model.image_size in place of data.size.")
     pretrained = plugins.make("model", config["model"])
+    process.load("peft")
     rate, is_adam = config["optimizer"].get("lr") or 0, "Adam" in name_of(config["optimizer"])
     if is_adam and rate > _HIGHEST_RATE and pretrained.sizes["lora"] is None and not pretrained.takes_images:
         warnings.warn(

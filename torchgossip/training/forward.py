@@ -138,7 +138,8 @@ def evaluating(models: Sequence[nn.Module]) -> Iterator[None]:
         yield
     finally:
         for module, mode in modes:
-            module.train(mode)  # parents come first, so a child has the last word
+            if module.training != mode:
+                module.train(mode)  # parents come first, so a child has the last word
 
 
 @contextmanager
