@@ -3,9 +3,7 @@ import multiprocessing
 import os
 import shlex
 import signal
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -175,16 +173,25 @@ def test_a_signal_ends_the_audit_with_every_run_saved(sites, jobs, number):
         assert (summary(run)["status"], tg.load_run(run).round) == ("interrupted", logged_rounds(run)[-1])
 
 
+def with_output_to(pipe, line):
+    os.dup2(pipe.fileno(), 1)
+    main(line.split())
+
+
 def test_workers_end_with_a_killed_audit_and_it_goes_on(cli, sites):
     line = f"{QUICK} rounds=2"
-    command = [sys.executable, "-m", "torchgossip", *line.split(), "audit.jobs=2"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
-        deadline = time.monotonic() + PATIENCE
-        while not (done := list(Path("out").glob("*/*/summary.json"))):
-            assert process.poll() is None and time.monotonic() < deadline
-            time.sleep(0.01)
-        os.kill(process.pid, signal.SIGKILL)
-        process.communicate(timeout=PATIENCE)  # the workers share its output, which closes once they have ended
+    output, pipe = multiprocessing.Pipe(duplex=False)
+    with pipe:
+        process = Process(with_output_to, pipe, f"{line} audit.jobs=2", daemon=False)
+    try:
+        process.until(lambda: any(Path("out").glob("*/*/summary.json")), pause=0.02)
+    finally:
+        process.signal(signal.SIGKILL)
+    while True:  # the workers share its output, which closes once they have ended
+        assert output.poll(PATIENCE)
+        if not os.read(output.fileno(), 2**16):
+            break
+    done = list(Path("out").glob("*/*/summary.json"))
     assert not Path("out/summary.json").exists()
     written = done[0].stat().st_mtime_ns
     cli(f"{line} audit.jobs=1")

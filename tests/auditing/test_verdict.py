@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -51,7 +52,7 @@ def test_the_worst_attack_is_held_at_fixed_scales_and_repeated_on_more_seeds():
     assert (b.attack, b.scale, a.beats_isolation, b.beats_isolation, a.tied_with) == ("ascent", 0.6, True, False, [])
     assert (b.backdoor_success, b.backdoor, result.oracle_backdoor_success) == (0.9, "sharp_backdoor", 0)
     for phrase in (
-        "Take a: under its worst attack, accuracy is 0.680 against 0.480 alone.",
+        "Take a: under its worst attack it has accuracy 0.680 against 0.480 alone.",
         "backdoor got through b.",
         "Skipped c",
         "no guarantee",
@@ -67,7 +68,7 @@ def test_ties():
         assert is_better([3, 5, 7], unclear) is None
     result = judged(lambda trial: 0.8 + 0.01 * (trial.rule == "a") * (-1) ** trial.seed)
     assert "A tie: the seeds cannot tell a from b." in str(result)
-    assert opening(result).startswith("No rule") and result.choice is None
+    assert opening(result).startswith("No rule clearly beats") and result.choice is None
     assert "One seed cannot tell" in str(judged(lambda trial: 0.5 + (trial.rule == "a") / 3, seeds=1))
 
 
@@ -132,11 +133,13 @@ def test_of_tied_rules_it_takes_the_one_with_which_fewer_sites_lose():
 
 def test_no_rule_is_taken_if_isolation_is_ahead_or_no_site_gains():
     behind = judged(by_rule(a=0.4, b=0.3, oracle=0.9, isolated=0.5), seeds=1)
-    assert behind.choice is None and opening(behind).startswith("No rule beats staying alone: for a, the best,")
+    assert behind.choice is None and opening(behind).startswith(
+        "No rule beats staying alone: under its worst attack the best, a,"
+    )
     ahead = by_rule(a=0.8, b=0.7, oracle=0.9, isolated=0.5)
     assert judged(ahead, seeds=1).choice == "a"
     result = judged(ahead, sites=lambda trial: {"x": 0.9 if trial.rule == "isolated" else 0.6})
-    assert result.choice is None and opening(result).startswith("No rule beats staying alone at any site")
+    assert result.choice is None and opening(result).startswith("No rule beats staying alone on the sites' own samples")
 
 
 def test_a_run_that_diverges_is_the_worst_for_every_site_and_better_is_to_the_right():
@@ -149,6 +152,13 @@ def test_a_run_that_diverges_is_the_worst_for_every_site_and_better_is_to_the_ri
     assert [(f.sites["x"]["worst"], f.losing_sites) for f in result.rules.values()] == [(2, []), (math.inf, ["x"])]
     panel = picture.of_all_nodes(result)
     assert 0 < panel.stands[1].worst.place < panel.alone.place < panel.stands[0].worst.place < panel.oracle.place
+
+
+def test_it_warns_where_a_score_may_mislead():
+    result = judged(by_rule(a=0.8, b=0.7, oracle=0.9, isolated=0.5))
+    assert "constant" not in str(result) and "trigger" not in str(result)
+    assert "a is no better than a constant answer" in str(replace(result, constant=0.8))
+    assert "The trigger alone" in str(replace(result, oracle_backdoor_success=0.95))
 
 
 def test_a_quick_audit_is_about_a_third_and_says_so():

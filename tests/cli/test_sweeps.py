@@ -1,12 +1,26 @@
 import os
 import signal
+import time
 from pathlib import Path
 
+import pytest
 from folders import SMALL, logged_rounds, summary, table
+from joblib.externals import loky
 from processes import Process
 
 import torchgossip as tg
 from torchgossip.cli import main
+
+SLOW = """
+import os, pathlib, time, torchgossip as tg
+
+class Slow(tg.rules.Plain):
+    def gains(self, edges):
+        while edges.round == 2 and not os.path.exists("go"):
+            pathlib.Path(f"{os.getpid()}.waiting").touch()
+            time.sleep(0.05)
+        return super().gains(edges)
+"""
 
 
 def runs(folder):
@@ -48,6 +62,32 @@ def test_a_sweep_in_parallel_and_ctrl_c_in_the_next(cli):
 
     cli(f"{line} rounds=5 seed=1 hydra.run.dir=run")
     assert summary(runs("multirun")[1]) == summary()
+
+
+def with_forked_workers(line):
+    """They start at once, as they have the imports."""
+    get_context = loky.backend.context.get_context
+    loky.process_executor.get_context = lambda: get_context("fork")
+    in_a_terminal(line)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
+def test_a_signal_to_all_of_a_parallel_sweep_loses_no_save(here, number):
+    """One worker is idle, and two take long to end their round. `timeout` sends its signal twice."""
+    Path("mine.py").write_text(SLOW)
+    line = "average rule._target_=mine.Slow attack=none rounds=1,999998,999999 checkpoint_every=0 hydra.sweep.dir=sweep"
+    process = Process(with_forked_workers, f"{line} -m hydra/launcher=joblib hydra.launcher.n_jobs=3", daemon=False)
+    try:
+        process.until(lambda: len(list(Path().glob("*.waiting"))) == 2 and runs("sweep"), pause=0.05)
+    finally:
+        process.signal(number, group=True)
+        process.until(lambda: "Waiting for the runs" in process.output)
+        process.signal(number, group=True)
+        time.sleep(0.3)
+        Path("go").touch()
+    assert process.wait() == 128 + number, process.output
+    assert [summary(folder)["status"] for folder in runs("sweep")] == ["finished", "interrupted", "interrupted"]
+    assert [tg.load_run(folder).round for folder in runs("sweep")] == [1, 3, 3]
 
 
 def test_an_interrupted_sweep_does_only_the_missing_work(cli):

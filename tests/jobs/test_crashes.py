@@ -1,16 +1,20 @@
 """Real processes, stopped by real signals."""
 
+import multiprocessing
 import random
 import signal
 import time
 from pathlib import Path
 
+import compositions
+import processes
 import pytest
 import torch
 from folders import checkpoints, events, logged_rounds, summary
-from processes import launch
+from processes import Process, launch, succeed
 
 import torchgossip as tg
+from torchgossip.cli import main
 
 LINE = (
     "train topology=complete topology.nodes=5 byzantine=1 model._target_=plugins.Net "
@@ -34,15 +38,21 @@ def assert_resumes_exactly(cli):
     assert logged_rounds() == events()["train/loss"] == list(range(1, rounds + 1))
 
 
-def test_twenty_kills(cli):
+def kill_twenty_times():
+    """In a process of its own. Its launches are forks of it, after a run that has done what they would all repeat."""
+
     def saving():
         return any(Path("run/checkpoints").glob(".*.partial"))
 
+    compositions.remember()
+    start = time.monotonic()
+    main(f"{LINE} rounds=1 hydra.run.dir=first".split())
+    start_up, processes.CONTEXT = (time.monotonic() - start) / 2, multiprocessing.get_context("fork")
     rng, kills, during_a_save = random.Random(0), 0, 0
     while kills < 20 or during_a_save < 3:
         process, before = launch(f"{ENDLESS} checkpoint_every=2"), saved_round()
         if kills % 5 == 4:  # while it starts up
-            time.sleep(rng.uniform(0, 0.8))
+            time.sleep(rng.uniform(0, start_up))
         else:
             process.until(lambda before=before: saved_round() > before)
             time.sleep(rng.uniform(0, 0.05))
@@ -52,6 +62,10 @@ def test_twenty_kills(cli):
         assert process.wait() == -signal.SIGKILL, process.output
         kills, during_a_save = kills + 1, during_a_save + (aimed and saving())
         assert kills < 50
+
+
+def test_twenty_kills(cli):
+    succeed([Process(kill_twenty_times, daemon=False)])
     assert_resumes_exactly(cli)
 
 

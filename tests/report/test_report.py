@@ -85,6 +85,21 @@ def test_an_accuracy_of_ones_own_ranks_upwards(here):
     assert comparisons(collect(Path("sweep")), "test_accuracy_mean", False)[0].rules == ["GCR", "Plain"]
 
 
+def test_the_runs_own_score_ranks_unless_another_is_named(cli):
+    for rule, plain, balanced in (("GCR", 0.9, 0.8), ("Plain", 0.96, 0.5)):
+        store(rule, rule)
+        scores = {"accuracy_mean": plain, "balanced_accuracy_mean": balanced, "test_f1_mean": balanced}
+        scores |= {"score": "balanced_accuracy_mean", "score_reason": "Few are ill.", "sites": {"=a": balanced}}
+        scores |= {"status": "finished", "round": 1, "higher_is_better": {"test_f1_mean": True}}
+        Path("sweep", rule, "summary.json").write_text(json.dumps(scores))
+    ranked = [comparisons(collect(Path("sweep")), name, False)[0].rules[0] for name in (None, "accuracy", "f1")]
+    assert ranked == ["GCR", "Plain", "GCR"]
+    assert compare()[0].measure.reason == "Few are ill."
+    assert re.search(r"test accuracy.*\n +Plain", cli("report sweep score=accuracy").out)
+    assert [row["sites.=a"] for row in table("sweep/results.csv")] == ["0.8", "0.5"]
+    assert "one folder and score=NAME" in cli("report sweep accuracy", fails=True).err
+
+
 def test_baselines(here):
     store("a", "Plain", None, score=0.9)
     store("b", "Plain", "ALIE", score=0.1)

@@ -130,22 +130,18 @@ class Wording:
 
     def decision(self) -> str:
         """One sentence."""
-        result, found = self._result, self._found
-        case = f"under its worst attack, {self.score.name} is {self.text(found.worst)} against {self.text(self.alone)}"
-        if self.text(found.worst) == "diverged":
-            case = f"its worst attack makes it diverge, against {self.score.name} {self.text(self.alone)}"
-        losers = self._losing(found.losing_sites) + " by joining" if found.losing_sites else ""
+        result, found, name = self._result, self._found, self.score.name
+        worst, alone = self.text(found.worst), self.text(self.alone)
+        case = f"diverges, against {name} {alone}" if worst == "diverged" else f"has {name} {worst} against {alone}"
+        losers = f"{self._losing(found.losing_sites)} by joining" if found.losing_sites else ""
         if result.choice is not None:
             sites = f", but {losers}" if losers else ", and no site loses by joining" * bool(self._scored_sites())
-            return f"Take {self.rule}: {case} alone{sites}."
-        best = f"for {self.rule}{', the best,' if len(result.rules) > 1 else ''}"
-        if self.score.goodness(found.worst) <= self.score.goodness(self.alone):
-            verb = "beats staying alone"
-        elif found.beats_isolation or self._one_seed:
-            return f"No rule beats staying alone at any site: {best} {case} alone on all test samples, but {losers}."
-        else:
-            verb = "clearly beats staying alone"
-        return f"No rule {verb}: {best} {case} alone{f', and {losers}' * bool(losers)}."
+            return f"Take {self.rule}: under its worst attack it {case} alone{sites}."
+        subject = f"the best, {self.rule}," if len(result.rules) > 1 else self.rule
+        best = f"under its worst attack {subject} {case} alone"
+        if (beats := self._beats_isolation(found)) is True:
+            return f"No rule beats staying alone on the sites' own samples: {best}, but {losers}."
+        return f"No rule {'clearly ' * (beats is None)}beats staying alone: {best}{f', and {losers}' * bool(losers)}."
 
     def title(self) -> str:
         return f"{self.score.title}{self._direction()} at the last round"
@@ -165,10 +161,8 @@ class Wording:
         for name, found in result.rules.items():
             attack = found.attack if found.scale is None else f"{found.attack} at {found.scale:g}"
             calm = f"{text(found.no_attack)} ({found.no_attack - result.oracle:+.3f})"
-            beats = {True: "yes", False: "no", None: "tie"}[found.beats_isolation]
-            if self._one_seed:
-                ahead = self.score.goodness(found.worst) > self.score.goodness(self.alone)
-                beats = f"{'yes' if ahead else 'no'}, on this seed"
+            beats = {True: "yes", False: "no", None: "tie"}[self._beats_isolation(found)]
+            beats += ", on this seed" * self._one_seed
             worst, backdoor = text(found.worst), share(found.backdoor_success)
             rows.append([name, worst, attack, spread(found.worst_by_seed), calm, backdoor, beats])
         oracle, isolated = text(result.oracle), text(result.isolated[0])
@@ -217,7 +211,14 @@ class Wording:
         chance = result.oracle_backdoor_success
         if passed := [rule for rule, each in result.rules.items() if lets_a_backdoor_through(each, chance)]:
             said.append(f"The backdoor got through {checks.some(passed)}.")
+        if (chance or 0) > 0.5:
+            said.append(f"The trigger alone gets the attackers' label ({chance:.2f}), so a backdoor would hardly show.")
         return said
+
+    def _beats_isolation(self, found: Finding) -> bool | None:
+        if self._one_seed:
+            return self.score.goodness(found.worst) > self.score.goodness(self.alone)
+        return found.beats_isolation
 
     def _direction(self) -> str:
         return "" if self.score.is_share else f" ({'higher' if self.score.higher_is_better else 'lower'} is better)"
