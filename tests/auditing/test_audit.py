@@ -20,7 +20,8 @@ from torchgossip.auditing import threats
 from torchgossip.cli import main
 from torchgossip.cli._audit_composer import Composer
 
-TINY = "audit topology=complete topology.nodes=5 byzantine=1 model=linear rounds=2 audit.seeds=1 hydra.run.dir=out"
+TINY = "audit topology=complete topology.nodes=5 byzantine=1 model=linear rounds=2 audit.seeds=1 threads=1"
+TINY += " hydra.run.dir=out"
 ATTACKS = len(threats.threats(has_classes=True, has_own=False))
 SITES = "topology=complete topology.nodes=4 byzantine=1 model=linear data=npz data.path=sites.npz data.group=site"
 QUICK = f"audit {SITES} partition=by_group rule=trimming audit.quick=true threads=1 hydra.run.dir=out"
@@ -159,15 +160,25 @@ def with_forked_workers(line):
     main(line.split())
 
 
-@pytest.mark.parametrize(("jobs", "number"), [(1, signal.SIGTERM), (2, signal.SIGTERM), (2, signal.SIGUSR1)])
-def test_a_signal_ends_the_audit_with_every_run_saved(sites, jobs, number):
-    line = f"{QUICK} audit.jobs={jobs} rounds=1000000 log_every=1 checkpoint_every=0"
+class Warned(tg.rules.Trimming):
+    def gains(self, edges):
+        signal.raise_signal(signal.SIGUSR1)
+        return super().gains(edges)
+
+
+def test_a_signal_in_a_runs_last_round_ends_the_audit(cli):
+    assert cli(f"{TINY} rounds=1 audit.jobs=1 rule._target_=test_audit.Warned", fails=True).code == 128 + signal.SIGUSR1
+    assert [summary(path.parent)["status"] for path in Path("out").rglob("summary.json")] == ["finished"]
+
+
+def test_a_signal_ends_the_audit_with_every_workers_run_saved(sites):
+    line = f"{QUICK} audit.jobs=2 rounds=1000000 log_every=1 checkpoint_every=0"
     process = Process(with_forked_workers, line, daemon=False)
     try:
-        process.until(lambda: sum(bool(logged_rounds(run)) for run in Path("out").glob("*/*/")) == jobs, pause=0.05)
+        process.until(lambda: sum(bool(logged_rounds(run)) for run in Path("out").glob("*/*/")) == 2, pause=0.05)
     finally:
-        process.signal(number)
-    assert process.wait() == 128 + number, process.output
+        process.signal(signal.SIGTERM)
+    assert process.wait() == 128 + signal.SIGTERM, process.output
     assert "Traceback" not in process.output
     for run in Path("out").glob("*/*/"):
         assert (summary(run)["status"], tg.load_run(run).round) == ("interrupted", logged_rounds(run)[-1])
