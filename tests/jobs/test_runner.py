@@ -1,10 +1,12 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from folders import SMALL, summary
+from processes import ranks, succeed
 
 import torchgossip as tg
-from torchgossip.cli import _display
+from torchgossip.cli import _display, main
 from torchgossip.jobs.average import AverageJob
 
 
@@ -35,9 +37,19 @@ SITES = (
 )
 
 
-def test_a_run_reports_its_start_its_sites_and_another_score_without_training_again(cli):
+@pytest.fixture
+def sites(here):
     x = np.random.default_rng(0).normal(size=(600, 3))
     np.savez("sites.npz", x=x, y=x[:, 0] > 1, site=np.array(["a", "b", "c\x1b[2J"])[np.arange(600) % 3])
+
+
+def test_ranks_share_their_sites_scores(cli, sites):
+    succeed(ranks(2, main, f"{SITES} rounds=3".split()))
+    cli(f"{SITES} rounds=3 hydra.run.dir=alone")
+    assert summary()["sites"] == pytest.approx(summary("alone")["sites"])
+
+
+def test_a_run_reports_its_start_its_sites_and_another_score_without_training_again(cli, sites):
     shown = cli(f"{SITES} rounds=20").out
     assert all(text in shown for text in ("Before training: mean accuracy", "far from balanced", "AUROC", "Sites"))
     assert "\x1b" not in shown

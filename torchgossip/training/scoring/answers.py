@@ -46,7 +46,9 @@ class Answers:
             count *= numbers.shape[1]
             numbers = numbers + torch.arange(0, count, 2, device=numbers.device)
         known = self.counted & (numbers >= 0) & (numbers < count)  # a user's loss may mask others
-        return torch.stack([numbers[rows].bincount(minlength=count) for rows in (known, self.right)]).cpu()
+        cells = torch.where(known, numbers + count * self.right, 2 * count).flatten()
+        wrong, right = cells.bincount(minlength=2 * count + 1)[:-1].view(2, count).cpu()
+        return torch.stack([wrong + right, right])
 
     def surprise(self) -> float:
         """The plain cross-entropy, summed over the labels."""
