@@ -32,7 +32,7 @@ class Pool(contextlib.ExitStack):
         self._executor: Executor | None = None
         if jobs > 1:  # spawned, since neither OpenMP nor CUDA survives a fork
             self._executor = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _watch_parent)
-            self.enter_context(signals.handling([signal.SIGTERM, *signals.warnings()], _exit))
+            self.enter_context(signals.handling([signal.SIGTERM, *signals.warnings()], _end))
             self.callback(self._stop, self._executor)
             for _ in range(jobs):  # the workers start while the caller sets up
                 self._executor.submit(_warm_up)
@@ -81,7 +81,7 @@ def cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def _exit(number: int, frame: Any) -> None:
+def _end(number: int, frame: Any) -> None:
     raise SystemExit(128 + number)
 
 
