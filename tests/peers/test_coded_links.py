@@ -156,4 +156,4 @@ def test_bytes_per_link_is_what_a_relay_counts(tmp_path, width, bits):
         reported = together(run, [a, b])
     thread.join()
     payload = 4 * width + 19 * (CODEC.size(width) if bits else 4 * width)
-    assert reported == pytest.approx(counts, rel=0.1) and payload < min(counts) < 1.01 * payload + 4000
+    assert reported == pytest.approx(counts, abs=100) and payload < min(counts) < 1.01 * payload + 4000

@@ -5,7 +5,7 @@ import time
 
 from torchgossip.jobs.peer_job import PeerJob
 from torchgossip.jobs.watching import Watcher
-from torchgossip.peers.attended import Finding
+from torchgossip.peers.attended import Meeting
 from torchgossip.runs.configs import Config
 
 _FEWEST_BITS = 2
@@ -16,11 +16,11 @@ def run(job: PeerJob, config: Config, own: Config, watcher: Watcher) -> None:
     """It raises `ValueError` unless all is well. Its two rounds of local steps are only timed, and nothing is saved."""
     watcher.setup("peer check", job.facts, 0)
     watcher.say(f"Meeting the neighbours, for up to {own['deadline']:g} s.")
-    findings, hidden = job.peer.check()
-    watcher.table({name: _line(finding) for name, finding in findings.items()})
-    troubles = [f"{name} {finding.problem}" for name, finding in findings.items() if finding.problem]
+    meetings, hidden = job.peer.check()
+    watcher.table({name: _line(meeting) for name, meeting in meetings.items()})
+    troubles = [f"{name} {meeting.problem}" for name, meeting in meetings.items() if meeting.problem]
     troubles += [hidden.removesuffix(".")] * bool(hidden)
-    if links := [finding for finding in findings.values() if not finding.problem]:
+    if links := [meeting for meeting in meetings.values() if not meeting.problem]:
         work, size, steps = _work(job), job.peer.message_size(config["gossip"].get("bits")), config["gossip"]["steps"]
         exchange = _exchange(links, size)
         parts = f"{_time(work)} of local steps, and {_time(steps * exchange)} on the slowest link"
@@ -34,7 +34,7 @@ def run(job: PeerJob, config: Config, own: Config, watcher: Watcher) -> None:
     watcher.say("All is well.", "bold")
 
 
-def advice(links: list[Finding], config: Config, work: float, size: int, least: int) -> list[str]:
+def advice(links: list[Meeting], config: Config, work: float, size: int, least: int) -> list[str]:
     """What would pay, where a round spends more on its links than on its local steps."""
     steps, found = config["gossip"]["steps"], []
     now, coded = (steps * _exchange(links, count) for count in (size, least))
@@ -59,16 +59,16 @@ def _work(job: PeerJob) -> float:
     return time.perf_counter() - began
 
 
-def _exchange(links: list[Finding], size: int) -> float:
+def _exchange(links: list[Meeting], size: int) -> float:
     return max(link.round_trip + size / link.rate for link in links)
 
 
-def _line(finding: Finding) -> str:
-    if finding.problem:
-        return finding.problem
-    rate = 8 * finding.rate / 1e6
-    link = f"{_time(finding.round_trip)} there and back, {rate:,.{1 if rate < 10 else 0}f} Mbit/s to it"
-    return f"{'running' if finding.is_running else 'checking'}, and agrees; {link}"
+def _line(meeting: Meeting) -> str:
+    if meeting.problem:
+        return meeting.problem
+    rate = 8 * meeting.rate / 1e6
+    link = f"{_time(meeting.round_trip)} there and back, {rate:,.{1 if rate < 10 else 0}f} Mbit/s to it"
+    return f"{'running' if meeting.is_running else 'checking'}, and agrees; {link}"
 
 
 def _time(seconds: float) -> str:

@@ -10,7 +10,7 @@ from torchgossip.jobs import plugins
 from torchgossip.jobs.data import NAMED_DATASETS, partition_for, shared_encoder
 from torchgossip.jobs.job import name_of
 from torchgossip.jobs.learner import Learner
-from torchgossip.jobs.peer_notes import Notes
+from torchgossip.jobs.peer_notes import SiteNotes
 from torchgossip.peers import terms
 from torchgossip.runs import configs
 from torchgossip.runs.configs import Config
@@ -24,7 +24,7 @@ def is_sharded(config: Config, shard: Any) -> bool:
     return config["data"]["_target_"] in NAMED_DATASETS if shard is None else checks.flag("shard", shard)
 
 
-def learner(config: Config, ranks: Ranks, sites: list[str], notes: Notes, encoder: Any) -> Learner:
+def learner(config: Config, ranks: Ranks, sites: list[str], notes: SiteNotes, encoder: Any) -> Learner:
     """On the node's shard of a dataset that all sites have, or on data of its own."""
     name, holders = config["node"], notes.holders or sites
     has_features = config["data"]["_target_"] == "torchgossip.data.table" and not config["data"].get("text")

@@ -14,7 +14,7 @@ from torchgossip.gossip.node import has_count, require_local
 from torchgossip.jobs import peer_data, plugins
 from torchgossip.jobs.job import Job, name_of, traffic
 from torchgossip.jobs.peer_log import Log
-from torchgossip.jobs.peer_notes import Notes
+from torchgossip.jobs.peer_notes import SiteNotes
 from torchgossip.jobs.scores import Scores
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers import CutOff
@@ -50,7 +50,9 @@ class PeerJob(Job):
         rule, self._training_rounds = make_rule(config), config["rounds"] - own["settle"]
         require_local(rule)
         holders = own.get("names") or list(roster.sites)  # a trial's attackers get no shard
-        self._notes = Notes(folder, name, holders if config["shard"] else None, checks.flag("secret", own["secret"]))
+        self._notes = SiteNotes(
+            folder, name, holders if config["shard"] else None, checks.flag("secret", own["secret"])
+        )
         training = config | {"rounds": self._training_rounds}
         self._learner = peer_data.learner(training, ranks, list(roster.sites), self._notes, own["encoder"])
         self._local, self.scoring = self._learner.local, Scores(config, self._learner)

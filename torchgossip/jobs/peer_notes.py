@@ -10,7 +10,7 @@ from torchgossip.runs import checkpoints
 FILE = "site.json"
 
 
-class Notes:
+class SiteNotes:
     """They lie in the run's folder, where only its owner can read them.
 
     Attributes:

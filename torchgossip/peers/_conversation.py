@@ -17,7 +17,7 @@ _MOST_WHOLE = 3  # vectors that a neighbour may draw in a burst
 
 
 @dataclass
-class Board:
+class Commons:
     """What a node's threads share. `changed` guards it and each `Contact`, and is notified when they change.
 
     Attributes:
@@ -84,9 +84,9 @@ class HangUp(Exception):
 class Conversation:
     """Nothing is said before `start`. A neighbour `takes_part` unless it differs, or either end is only checking."""
 
-    def __init__(self, board: Board, contact: Contact, channel: Channel) -> None:
-        self._board, self._contact, self.channel = board, contact, channel
-        self._pacing, self._name = board.pacing, contact.name
+    def __init__(self, commons: Commons, contact: Contact, channel: Channel) -> None:
+        self._commons, self._contact, self.channel = commons, contact, channel
+        self._pacing, self._name = commons.pacing, contact.name
         self._urgent: list[Frame] = []
         self._pong: Frame | None = None
         self._bulk: Iterator[list[Frame]] = iter(())
@@ -97,10 +97,11 @@ class Conversation:
         self.echoed = 0
 
     def start(self) -> None:
-        board, heard = self._board, self._pacing.standings[self._name].heard
-        terms = {name: term for name, term in board.terms.items() if name != INITIAL or board.round == 0}
-        self._ours = Hello(board.round, board.stage, heard, self._contact.inbox.checksum, board.is_checking, terms)
-        self._told, self._urgent = (board.round, board.stage), [self._ours.frame()]
+        commons, heard = self._commons, self._pacing.standings[self._name].heard
+        terms = {name: term for name, term in commons.terms.items() if name != INITIAL or commons.round == 0}
+        copy = self._contact.inbox.checksum
+        self._ours = Hello(commons.round, commons.stage, heard, copy, commons.is_checking, terms)
+        self._told, self._urgent = (commons.round, commons.stage), [self._ours.frame()]
 
     def end(self, fault: Fault | None) -> None:
         if self.takes_part:
@@ -120,13 +121,13 @@ class Conversation:
         self.channel.wake()
 
     def frames(self) -> list[Frame]:
-        with (board := self._board).changed:
+        with (commons := self._commons).changed:
             if self._ours is None:
                 return []
             found, self._urgent = self._urgent, []
             if not found and self._their_stage and not self._has_use():
                 raise HangUp
-            if self._told != (status := (board.round, board.stage)):
+            if self._told != (status := (commons.round, commons.stage)):
                 self._told = status
                 found.append(_wire.frame(Kind.STATUS, *status))
             if self._pong:
@@ -135,19 +136,19 @@ class Conversation:
             return found + (next(self._bulk, []) or self._next_message())
 
     def receive(self, kind: int, body: memoryview) -> None:
-        board, inbox = self._board, self._contact.inbox
-        with board.changed:
+        commons, inbox = self._commons, self._contact.inbox
+        with commons.changed:
             if self._ours is None:
                 raise HangUp
             self._take(kind, body)
             if not (self.takes_part and inbox.is_complete):
                 return
         copy = inbox.decode()
-        with board.changed:
+        with commons.changed:
             inbox.end(copy)
             self._pacing.arrive(self._name, self._arriving)
             self._contact.arrived_at = time.monotonic()
-            board.changed.notify_all()
+            commons.changed.notify_all()
 
     def _take(self, kind: int, body: memoryview) -> None:
         if (kind == Kind.HELLO) == self.is_met:
@@ -167,24 +168,24 @@ class Conversation:
             self._pong = _wire.frame(Kind.PONG, *_wire.fields(kind, body))
         else:
             self.echoed = _wire.fields(kind, body)[0] % 2**63
-        self._board.changed.notify_all()
+        self._commons.changed.notify_all()
 
     def _meet(self, hello: Hello) -> None:
-        board, contact, ours = self._board, self._contact, self._ours
+        commons, contact, ours = self._commons, self._contact, self._ours
         assert ours is not None
         self.is_met, self._their_stage, self._their_copy = True, Stage(hello.stage), hello.copy
-        if hello.stage and hello.round <= board.round and not hello.checking:
+        if hello.stage and hello.round <= commons.round and not hello.checking:
             return  # it has nothing for us, and may open again
         contact.hello = hello
-        binding = {name: term for name, term in ours.terms.items() if board.is_strict or name != INITIAL}
-        if hello.checking and not board.is_checking:
+        binding = {name: term for name, term in ours.terms.items() if commons.is_strict or name != INITIAL}
+        if hello.checking and not commons.is_checking:
             contact.fault = Fault("has only run a check")
         elif problem := difference(binding, hello.terms):
             contact.fault = Fault(problem, "incompatible", is_lasting=True)
             self._pacing.disconnect(self._name, is_expected_back=False)
         else:
             contact.fault, contact.remark = None, difference(ours.terms, hello.terms)
-            self.takes_part = not board.is_checking
+            self.takes_part = not commons.is_checking
             if self.takes_part:
                 self._pacing.connect(self._name, hello.round, hello.heard)
                 self._announce(hello.round, hello.stage)
@@ -202,15 +203,15 @@ class Conversation:
 
     def _has_use(self) -> bool:
         """For a neighbour that is leaving, and waits for us to hang up."""
-        board = self._board
-        return not board.stage and (board.is_checking or (self.takes_part and self._pacing.has_use_for(self._name)))
+        commons = self._commons
+        return not commons.stage and (commons.is_checking or (self.takes_part and self._pacing.has_use_for(self._name)))
 
     def _next_message(self) -> list[Frame]:
         round = self._pacing.due(self._name) if self.takes_part else None
         if round is None or self._contact.allowance.is_spent:
             return []
         self._pacing.dispatch(self._name, round)
-        self._bulk = self._message(round, self._board.offers[round][self._name])
+        self._bulk = self._message(round, self._commons.offers[round][self._name])
         return next(self._bulk)
 
     def _message(self, round: int, offer: Offer) -> Iterator[list[Frame]]:

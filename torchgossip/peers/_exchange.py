@@ -3,7 +3,6 @@
 import errno
 import math
 import socket
-import ssl
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,7 +11,7 @@ from dataclasses import dataclass
 import torch
 
 from torchgossip.gossip.compression import Codec
-from torchgossip.peers._conversation import Allowance, Board, Contact
+from torchgossip.peers._conversation import Allowance, Commons, Contact
 from torchgossip.peers._link import Link
 from torchgossip.peers._messages import Inbox, Offer
 from torchgossip.peers._pacing import Outcome, Pacing, Waits
@@ -24,6 +23,7 @@ from torchgossip.peers.identity.roster import Roster, Site
 from torchgossip.peers.terms import Terms
 from torchgossip.peers.transport import listener, tls
 from torchgossip.peers.transport.faults import Fault
+from torchgossip.peers.transport.secure import SecureSocket
 from torchgossip.support import memory
 
 Waiting = Callable[[dict[str, str]], None]  # is told why each neighbour that is waited for is missing
@@ -66,7 +66,7 @@ class Exchange:
             inboxes = [Inbox(row, setup.codec) for row in self.vectors[1:]]
         names, self._opened = [site.name for site in neighbours], time.monotonic()
         self._pacing = Pacing(names, setup.waits, round, self._opened, setup.last, roster.farthest(own.name))
-        self.board = Board(self._pacing, terms, round, is_strict, is_checking)
+        self.commons = Commons(self._pacing, terms, round, is_strict, is_checking)
         self._callers = {site.certificate.der: site.name for site in neighbours}
         contexts = [tls.context(setup.key, own.certificate, [site.certificate], False) for site in neighbours]
         answering = tls.context(setup.key, own.certificate, [site.certificate for site in neighbours], True)
@@ -76,29 +76,29 @@ class Exchange:
             fault = Fault("has not answered yet" if site.address else "has no address, and has not called us")
             contact = Contact(site.name, inbox, Allowance(signature.size, setup.waits.deadline), fault)
             chooses = own.certificate.fingerprint < site.certificate.fingerprint
-            self.links[site.name] = Link(self.board, contact, site, context, chooses)
+            self.links[site.name] = Link(self.commons, contact, site, context, chooses)
         self._listener = listener.Listener(bound, answering, self._admit)
 
     @property
     def round(self) -> int:
-        return self.board.round
+        return self.commons.round
 
     @property
     def sent(self) -> int:
         """Bytes, to all neighbours."""
-        with self.board.changed:
+        with self.commons.changed:
             return sum(link.sent for link in self.links.values())
 
     def open(self) -> None:
-        with self.board.changed:
+        with self.commons.changed:
             self._opened = time.monotonic()
             self._pacing.open(self._opened)
             self._announce()
 
     def offer(self, offers: Mapping[str, Offer]) -> None:
-        with (board := self.board).changed:
-            self._pacing.offer(board.round)
-            board.offers[board.round] = offers
+        with (commons := self.commons).changed:
+            self._pacing.offer(commons.round)
+            commons.offers[commons.round] = offers
             for name, link in self.links.items():
                 link.contact.allowance.add(2 * offers[name].usual_size)
             self._tidy()
@@ -106,7 +106,7 @@ class Exchange:
     def gather(self, again: Mapping[str, Offer] | None, waiting: Waiting | None = None) -> dict[str, NeighbourStats]:
         """Wait until the round is over. Whenever the node moves up, it offers `again`."""
         told = time.monotonic()
-        with self.board.changed:
+        with self.commons.changed:
             while True:
                 self._require_agreement()
                 action, until = self._pacing.poll(now := time.monotonic())
@@ -122,36 +122,36 @@ class Exchange:
                     told, standings = now, self._pacing.standings
                     waiting({name: self.problem(name) for name in self.links if standings[name].heard < self.round})
                 else:
-                    self.board.changed.wait(min(until - now, _TICK))
+                    self.commons.changed.wait(min(until - now, _TICK))
 
     def end(self) -> None:
-        with self.board.changed:
+        with self.commons.changed:
             for link in self.links.values():
                 link.contact.inbox.reclaim()
             self._announce()
 
     def close(self, stage: Stage | None) -> None:
         """With a stage, first wait up to the deadline for the neighbours that need this node to hang up."""
-        board, links = self.board, self.links.values()
+        commons, links = self.commons, self.links.values()
 
         def is_needed(link: Link) -> bool:
-            if board.is_checking:
+            if commons.is_checking:
                 return bool(link.current and link.contact.hello and link.contact.hello.checking)
             return bool(link.current and link.current.takes_part)
 
         try:
             if stage is not None:
-                with board.changed:
-                    board.stage = stage
+                with commons.changed:
+                    commons.stage = stage
                     self._tidy()
-                    board.changed.wait_for(lambda: not any(map(is_needed, links)), self._setup.waits.deadline)
+                    commons.changed.wait_for(lambda: not any(map(is_needed, links)), self._setup.waits.deadline)
         finally:
             self._listener.stop()
-            with board.changed:
+            with commons.changed:
                 for link in links:
                     link.stop()
-                board.changed.wait_for(lambda: not any(link.is_open for link in links))
-                board.offers.clear()
+                commons.changed.wait_for(lambda: not any(link.is_open for link in links), tls.HANDSHAKE)
+                commons.offers.clear()
 
     def problem(self, name: str) -> str:
         """Why this neighbour's message of the round is missing."""
@@ -171,7 +171,7 @@ class Exchange:
     def complaints(self) -> list[tuple[str, str, str]]:
         """What somebody should mend: the neighbour, the kind of thing, and the words."""
         contacts = [link.contact for link in self.links.values()]
-        with self.board.changed:
+        with self.commons.changed:
             faults = [(one.name, one.fault) for one in contacts if one.fault and one.fault.is_lasting]
             found = [(name, fault.status, fault.problem) for name, fault in faults]
             return found + [(one.name, "remark", one.remark) for one in contacts if one.remark]
@@ -179,25 +179,25 @@ class Exchange:
     def echo(self, name: str, size: int) -> float:
         """The seconds until a neighbour says that it has had that many bytes."""
         link, began = self.links[name], time.monotonic()
-        with self.board.changed:
+        with self.commons.changed:
             if conversation := link.current:
                 conversation.ping(number := conversation.echoed + 1, size)
                 is_over = lambda: conversation.echoed == number or link.current is not conversation  # noqa: E731
-                if self.board.changed.wait_for(is_over, self._setup.waits.deadline) and conversation.echoed == number:
+                if self.commons.changed.wait_for(is_over, self._setup.waits.deadline) and conversation.echoed == number:
                     return time.monotonic() - began
         raise TimeoutError
 
-    def _admit(self, secure: ssl.SSLSocket) -> None:
+    def _admit(self, secure: SecureSocket) -> None:
         """A caller is who its very certificate says."""
-        name = self._callers.get(secure.getpeercert(binary_form=True) or b"")
+        name = self._callers.get(secure.tls.getpeercert(binary_form=True) or b"")
         secure.close() if name is None else self.links[name].admit(secure)
 
     def _announce(self) -> None:
-        self.board.round = self._pacing.round
+        self.commons.round = self._pacing.round
         self._tidy()
 
     def _tidy(self) -> None:
-        self.board.offers = {round: self.board.offers[round] for round in self._pacing.offered}
+        self.commons.offers = {round: self.commons.offers[round] for round in self._pacing.offered}
         for link in self.links.values():
             link.wake()
 

@@ -6,10 +6,11 @@ import threading
 import time
 from functools import partial
 
-from torchgossip.peers._conversation import Board, Contact, Conversation, HangUp
+from torchgossip.peers._conversation import Commons, Contact, Conversation, HangUp
 from torchgossip.peers.identity.roster import Site
 from torchgossip.peers.transport import faults, tls
 from torchgossip.peers.transport.channel import Channel
+from torchgossip.peers.transport.secure import SecureSocket
 
 _PAUSES = 0.05, 1.0  # the least and the most seconds between two calls
 
@@ -21,11 +22,11 @@ class Link:
         current: the conversation on the connection that is kept.
     """
 
-    def __init__(self, board: Board, contact: Contact, site: Site, context: ssl.SSLContext, chooses: bool) -> None:
-        self._board, self.contact, self._site, self._context, self._chooses = board, contact, site, context, chooses
+    def __init__(self, commons: Commons, contact: Contact, site: Site, context: ssl.SSLContext, chooses: bool) -> None:
+        self._commons, self.contact, self._site, self._context, self._chooses = commons, contact, site, context, chooses
         self.current: Conversation | None = None
         self._channels: dict[str, Channel] = {}  # by the thread that runs each
-        self._caller: ssl.SSLSocket | None = None
+        self._caller: SecureSocket | None = None
         self._is_stopped, self._sent = False, 0
         self._dropped, self._called = threading.Event(), threading.Event()
         self._receiving = threading.Lock()
@@ -40,9 +41,9 @@ class Link:
     def is_open(self) -> bool:
         return bool(self._channels)
 
-    def admit(self, secure: ssl.SSLSocket) -> None:
+    def admit(self, secure: SecureSocket) -> None:
         """A neighbour that calls has given up its last call."""
-        with self._board.changed:
+        with self._commons.changed:
             if self._caller:
                 self._caller.close()
             if channel := self._channels.get("answered"):
@@ -63,7 +64,7 @@ class Link:
 
     def _dial(self) -> None:
         address, pause, jitter = str(self._site.address), _PAUSES[0], random.Random()
-        while not (self._is_stopped or self._board.stage):
+        while not (self._is_stopped or self._commons.stage):
             if self.current is None:
                 began = time.monotonic()
                 found = tls.dial(address, self._context, self._site.certificate)
@@ -76,7 +77,7 @@ class Link:
 
     def _answer(self) -> None:
         while self._called.wait():
-            with self._board.changed:
+            with self._commons.changed:
                 self._called.clear()
                 secure, self._caller, is_last = self._caller, None, self._is_stopped
             if secure:
@@ -93,21 +94,21 @@ class Link:
                 return
 
     def _note(self, fault: faults.Fault) -> None:
-        with self._board.changed:
+        with self._commons.changed:
             if self.current is None:
                 self.contact.note(fault)
                 if fault.status:
-                    self._board.pacing.disconnect(self._site.name, is_expected_back=False)
-                self._board.changed.notify_all()
+                    self._commons.pacing.disconnect(self._site.name, is_expected_back=False)
+                self._commons.changed.notify_all()
 
-    def _serve(self, secure: ssl.SSLSocket, way: str) -> None:
-        board, fault = self._board, None
-        with board.changed:
+    def _serve(self, secure: SecureSocket, way: str) -> None:
+        commons, fault = self._commons, None
+        with commons.changed:
             if self._is_stopped or (self._chooses and self.current):
                 secure.close()
                 return
             self._channels[way] = channel = Channel(secure)
-            conversation = Conversation(board, self.contact, channel)
+            conversation = Conversation(commons, self.contact, channel)
             if self._chooses:
                 self._keep(conversation)
         try:
@@ -119,20 +120,20 @@ class Link:
         except HangUp:
             pass
         finally:
-            with board.changed:
+            with commons.changed:
                 self._sent += self._channels.pop(way).sent
                 if self.current is conversation:
                     conversation.end(fault)
                     self.current = None
                     if way == "answered" and not (fault and fault.status):
                         self._dropped.set()
-                board.changed.notify_all()
+                commons.changed.notify_all()
 
     def _receive(self, conversation: Conversation, kind: int, body: memoryview) -> None:
         """The end that does not choose keeps the connection on which the other speaks."""
         with self._receiving:  # a message is decoded before another connection takes over
             if not (self._chooses or conversation.is_met):
-                with self._board.changed:
+                with self._commons.changed:
                     self._keep(conversation)
             conversation.receive(kind, body)
 

@@ -16,7 +16,7 @@ _PROBES = [2**16 * 4**k for k in range(6)]  # bytes
 _ENOUGH = 1.0  # seconds that a probe takes, beyond a few round trips, for it to tell the rate
 
 
-class Finding(NamedTuple):
+class Meeting(NamedTuple):
     """Of one neighbour: what is wrong, or else its link's round trip in seconds, and the bytes a second to it."""
 
     problem: str = ""
@@ -40,15 +40,15 @@ class AttendedPeer(Peer):
         return message_size(None if bits is None else Codec(bits), signature.parameters, signature.dtype.itemsize)
 
     @ambient.on_host()
-    def check(self) -> tuple[dict[str, Finding], str]:
+    def check(self) -> tuple[dict[str, Meeting], str]:
         """Meet the neighbours that are checking or running, for at most the deadline, and measure all links at once.
 
-        Returns the findings by name, and a warning if other machines cannot call this one.
+        Returns the meetings by name, and a warning if other machines cannot call this one.
         """
         exchange, stage = self._connect(is_checking=True), None
         try:
             contacts = [link.contact for link in exchange.links.values()]
-            with (changed := exchange.board.changed):
+            with (changed := exchange.commons.changed):
                 changed.wait_for(
                     lambda: all(one.fault is None or one.fault.status for one in contacts), self._setup.waits.deadline
                 )
@@ -66,16 +66,16 @@ class AttendedPeer(Peer):
         if self.on_wait:
             self.on_wait(problems)
 
-    def _find(self, exchange: Exchange, name: str) -> Finding:
+    def _find(self, exchange: Exchange, name: str) -> Meeting:
         contact = exchange.links[name].contact
         if contact.fault or contact.hello is None:
-            return Finding(exchange.problem(name))
+            return Meeting(exchange.problem(name))
         echo = partial(exchange.echo, name)
         try:
             round_trip = min(echo(0) for _ in range(3))
-            return Finding("", not contact.hello.checking, round_trip, self._rate(echo, round_trip))
+            return Meeting("", not contact.hello.checking, round_trip, self._rate(echo, round_trip))
         except TimeoutError:
-            return Finding("was there, but did not answer while its link was measured")
+            return Meeting("was there, but did not answer while its link was measured")
 
     def _rate(self, echo: Callable[[int], float], round_trip: float) -> float:
         for size in _PROBES:

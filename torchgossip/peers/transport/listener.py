@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from torchgossip.peers.transport.channel import Alarm
+from torchgossip.peers.transport.secure import SecureSocket
 from torchgossip.peers.transport.tls import HANDSHAKE
 
 _MOST_CALLERS = 128  # that have not shown a certificate yet
@@ -43,7 +44,7 @@ def is_loopback(bound: list[socket.socket]) -> bool:
 
 @dataclass(eq=False)
 class _Caller:
-    socket: ssl.SSLSocket
+    socket: SecureSocket
     origin: str
     since: float
     has_spoken: bool = False
@@ -56,7 +57,7 @@ class Listener:
         refused: where the last caller with an unknown certificate came from.
     """
 
-    def __init__(self, bound: list[socket.socket], tls: ssl.SSLContext, admit: Callable[[ssl.SSLSocket], None]) -> None:
+    def __init__(self, bound: list[socket.socket], tls: ssl.SSLContext, admit: Callable[[SecureSocket], None]) -> None:
         self._bound, self._tls, self._admit = bound, tls, admit
         self._selector = selectors.DefaultSelector()
         self._alarm, self._is_stopped = Alarm(self._selector), False
@@ -75,7 +76,7 @@ class Listener:
         for one in self._bound:
             with suppress(OSError):  # a forked worker may hold the port too
                 one.shutdown(socket.SHUT_RDWR)
-        for one in (*self._bound, *(caller.socket for caller in self._callers)):
+        for one in (*self._bound, *(caller.socket.raw for caller in self._callers)):
             one.close()
         self._selector.close()
         self._alarm.close()
@@ -93,15 +94,12 @@ class Listener:
     def _accept(self, bound: socket.socket) -> None:
         try:
             raw, origin = bound.accept()
-            with raw:
-                raw.setblocking(False)
-                raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                secure = self._tls.wrap_socket(raw, server_side=True, do_handshake_on_connect=False)
         except OSError:
             time.sleep(0.001)  # in case that the process is out of files
             return
-        self._callers.append(caller := _Caller(secure, _machine(origin[0]), time.monotonic()))
-        self._selector.register(secure, selectors.EVENT_READ, caller)
+        raw.setblocking(False)
+        self._callers.append(caller := _Caller(SecureSocket(raw, self._tls), _machine(origin[0]), time.monotonic()))
+        self._selector.register(raw, selectors.EVENT_READ, caller)
         if len(self._callers) > _MOST_CALLERS:
             # Of the machine with the most calls open, the oldest goes, and a silent one before any other.
             counts = Counter(one.origin for one in self._callers)
@@ -111,21 +109,19 @@ class Listener:
     def _shake(self, caller: _Caller) -> None:
         caller.has_spoken = True
         try:
-            caller.socket.do_handshake()
-        except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as blocked:
-            wanted = selectors.EVENT_READ if isinstance(blocked, ssl.SSLWantReadError) else selectors.EVENT_WRITE
-            self._selector.modify(caller.socket, wanted, caller)
+            caller.socket.shake_hands()  # what it has to send is so little that it never waits to write
+        except BlockingIOError:
+            pass
         except OSError as error:
             if isinstance(error, ssl.SSLCertVerificationError):
                 self.refused = caller.origin
-            with self._release(caller) as refused, suppress(OSError):
-                socket.socket.recv(refused, 2**16)  # unread bytes would reset the connection, and lose our alert
+            self._release(caller).close()
         else:
             self._admit(self._release(caller))
 
-    def _release(self, caller: _Caller) -> ssl.SSLSocket:
+    def _release(self, caller: _Caller) -> SecureSocket:
         self._callers.remove(caller)
-        self._selector.unregister(caller.socket)
+        self._selector.unregister(caller.socket.raw)
         return caller.socket
 
 

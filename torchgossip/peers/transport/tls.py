@@ -9,6 +9,7 @@ from pathlib import Path
 
 from torchgossip.peers.identity.keys import Certificate, Key
 from torchgossip.peers.transport import faults
+from torchgossip.peers.transport.secure import SecureSocket
 
 VERSION = 2
 HANDSHAKE = 10.0  # seconds for each step of making a connection
@@ -32,7 +33,7 @@ def context(key: Key, own: Certificate, trusted: Sequence[Certificate], is_serve
     return made
 
 
-def dial(address: str, tls: ssl.SSLContext, theirs: Certificate) -> ssl.SSLSocket | faults.Fault:
+def dial(address: str, tls: ssl.SSLContext, theirs: Certificate) -> SecureSocket | faults.Fault:
     """The name is resolved anew each time, so one that appears or moves is noticed at once."""
     host, _, port = address.rpartition(":")
     try:
@@ -41,12 +42,10 @@ def dial(address: str, tls: ssl.SSLContext, theirs: Certificate) -> ssl.SSLSocke
         return faults.of_dialling(socket.gaierror(), address)
     except OSError as error:
         return faults.of_dialling(error, address)
-    raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    with raw:
-        secure = tls.wrap_socket(raw, server_hostname=theirs.host, do_handshake_on_connect=False)
+    secure = SecureSocket(raw, tls, theirs.host)
     try:
-        secure.do_handshake()
-        if secure.getpeercert(binary_form=True) != theirs.der:
+        secure.shake_hands()
+        if secure.tls.getpeercert(binary_form=True) != theirs.der:
             raise ssl.SSLCertVerificationError
         greet(secure, is_caller=True)
     except (OSError, faults.LinkError) as error:
@@ -55,20 +54,18 @@ def dial(address: str, tls: ssl.SSLContext, theirs: Certificate) -> ssl.SSLSocke
     return secure
 
 
-def greet(secure: ssl.SSLSocket, is_caller: bool) -> None:
+def greet(secure: SecureSocket, is_caller: bool) -> None:
     """The caller listens first, since that is when it learns that its certificate was refused."""
-    if secure.selected_alpn_protocol() == _PROTOCOLS[1]:
+    if secure.tls.selected_alpn_protocol() == _PROTOCOLS[1]:
         raise faults.other_version(1, VERSION)
-    secure.settimeout(HANDSHAKE)
-    ours, theirs = _OPENING.pack(_MAGIC, VERSION), b""
+    secure.raw.settimeout(HANDSHAKE)
+    secure.write(_OPENING.pack(_MAGIC, VERSION))
     if not is_caller:
-        secure.sendall(ours)
-    while len(theirs) < _OPENING.size:
-        if not (more := secure.recv(_OPENING.size - len(theirs))):
-            raise ConnectionResetError
-        theirs += more
-    if is_caller:
-        secure.sendall(ours)
+        secure.flush()
+    theirs, filled = memoryview(bytearray(_OPENING.size)), 0
+    while filled < len(theirs):
+        filled += secure.read_into(theirs[filled:])
+    secure.flush()
     magic, version = _OPENING.unpack(theirs)
     if magic != _MAGIC:
         raise faults.LinkError("sent something that is not a torchgossip message")
