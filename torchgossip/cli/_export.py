@@ -21,8 +21,8 @@ def run(arguments: list[str]) -> None:
     stored.export(folder, options.node, options.adapter)
 
     files = sorted(path for path in folder.iterdir() if path.is_file())
-    whose = "the mean model" if options.node is None else f"node {options.node}"
-    whose = stored.config.get("node", whose)  # a real peer has one model
+    node = stored.config.get("node", options.node)  # a real peer's run has one model, and a name
+    whose = "the mean model" if node is None else f"node {node}"
     Display().table(
         {
             "Model": f"{whose}, after round {stored.round:,}",
