@@ -120,7 +120,8 @@ def boxed_mean(vectors, b):
         shares = 1 / np.maximum(distances, max(lower_median(distances), 1e-15))
         centre = np.average(vectors, 0, shares)
     ordered = np.sort(vectors, 0)
-    return np.average(vectors.clip(ordered[b], ordered[-1 - b]), 0, shares)
+    mean = np.average(vectors.clip(ordered[b], ordered[-1 - b]), 0, shares)
+    return vectors[0] + (min(1, 0.5 + 2 / len(vectors)) if b else 1) * (mean - vectors[0])
 
 
 def aggregate(rule, vectors, weights, b, node=0, gamma=None):

@@ -67,6 +67,7 @@ class Gossip:
         self._kernel_name = checks.choice("kernel", kernel, ("auto", "dense", "sparse"))
         self._copies = None if bits is None else Copies(Codec(bits))
         self.bytes_per_link, self._by_size = 0.0, checks.flag("by_size", by_size)
+        self._paces: Tensor | None = None
         self._connect(network, rule, step_size)
 
         memory.warm_allocator()
@@ -209,7 +210,7 @@ class Gossip:
             mixer = make_mixer(rule, network)
             self._kernel, self._links = make_kernel(self._kernel_name, network, mixer.pairs), Links(network)
         self._network, self._rule, self._assumed, self._mixer = network, rule, assumed, mixer
-        self._paces: Tensor | None = None
+        self._paces = None
         self._given_step, self._resolved_step, self.step_size = step_size, resolved, resolved
 
     def state_dict(self) -> dict[str, Any]:

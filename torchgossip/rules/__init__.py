@@ -9,6 +9,7 @@ from torchgossip.rules._baselines import Isolated, Oracle, Plain
 from torchgossip.rules._boxed import BoxedMean
 from torchgossip.rules._boxed import is_boxed as is_boxed
 from torchgossip.rules._boxed import mean_in_box as mean_in_box
+from torchgossip.rules._boxed import stride as stride
 from torchgossip.rules._clipping import ClippedGossip, EdgeClipping, LocalClipping
 from torchgossip.rules._context import Context
 from torchgossip.rules._coordinatewise import Median, TrimmedMean

@@ -16,12 +16,15 @@ _ITERATIONS = 3
 
 
 class BoxedMean(GramRule):
-    """`Σ_j s_j·clamp(v_j, box)`: a mean in which no vector counts for more than a typical one, in any direction.
+    """A stride towards `Σ_j s_j·clamp(v_j, box)`, in which no vector counts for more than a typical one.
 
     The box runs, in each coordinate, from the `(b+1)`-th smallest value to the `(b+1)`-th largest, so it lies
     within the honest values. The share `s_j` is inverse to the distance of `v_j` from the mean that the shares give.
     As in `SupportedMedian`, a group of more than `b` vectors is not discounted. Unlike there, no distance counts as
     less than the median one, so a message gains nothing by lying at the centre in all but a few coordinates.
+
+    Among `m` vectors, the node goes `1/2 + 2/m` of the way there, and at most all of it. A shorter stride passes on
+    less of the attackers' push, and a large neighbourhood averages enough noise away to afford that.
     """
 
     inner_products_suffice = False
@@ -58,14 +61,20 @@ def is_boxed(rule: object) -> TypeGuard[BoxedMean]:
     return isinstance(rule, BoxedMean) and declarations.holds(rule, "boxes", "aggregate")
 
 
+def stride(size: int, byzantine: int) -> float:
+    """The share of the way that a node goes. With no attacker to fear, it is all."""
+    return min(1.0, 1 / 2 + 2 / size) if byzantine else 1.0
+
+
 def mean_in_box(vectors: Tensor, shares: Tensor, byzantine: int) -> Tensor:
-    """`[batch, d]`, from `[batch, m, d]` and `[batch, m]`. Each column depends on that column alone."""
+    """The rule's result `[batch, d]`, from `[batch, m, d]` and `[batch, m]`. Each column depends on that column alone."""
     slabs = vectors.unbind(1)
     low, high = (
         _kth(slabs, byzantine, *order) for order in ((torch.minimum, torch.maximum), (torch.maximum, torch.minimum))
     )
     mean = shares.to(vectors)[:, None] @ vectors.clamp(low[:, None], high[:, None])
-    return mean[:, 0].clamp_(low, high)  # which only undoes rounding, so that equal values stay equal
+    mean = mean[:, 0].clamp_(low, high)  # which only undoes rounding, so that equal values stay equal
+    return torch.lerp(slabs[0], mean, stride(len(slabs), byzantine))
 
 
 def _kth(slabs: tuple[Tensor, ...], k: int, first: Callable[..., Tensor], second: Callable[..., Tensor]) -> Tensor:

@@ -15,7 +15,7 @@ from torchgossip.gossip.mixers._circuits import Circuit, Program
 from torchgossip.gossip.mixers._gram import Array, Correction, GramMixer
 from torchgossip.gossip.mixers._neighbourhoods import Batch, is_complete
 from torchgossip.network import Network
-from torchgossip.rules import BoxedMean, mean_in_box
+from torchgossip.rules import BoxedMean, mean_in_box, stride
 
 _SAMPLED_COLUMNS = 64
 _ROWS_AT_ONCE = 7
@@ -41,9 +41,10 @@ class BoxMixer(GramMixer):
         """Neighbourhoods share the work of finding their boxes, and a node's attackers all send one vector."""
         x, n, result = seen.x, len(seen.x), torch.empty_like(seen.x)
         self._boxes = self._boxes or _boxes_of([batch for batch, _ in shares], n)
-        nodes, attackers = torch.arange(n), x.new_zeros(n, 1)
+        nodes, (attackers, strides) = torch.arange(n), x.new_zeros(2, n, 1)
         for batch, own in shares:
             attackers[batch.nodes] = own[:, batch.honest :].sum(1, keepdim=True)
+            strides[batch.nodes] = stride(batch.size, batch.assumed)
         honest = [pair for batch, own in shares for pair in zip(batch.rows.tolist(), own.numpy(), strict=True)]
         for columns, block in self._boxes.blocks(x):
             sent = messages.vectors(seen, nodes, nodes, columns)
@@ -53,7 +54,7 @@ class BoxMixer(GramMixer):
             rows, lows, highs, sums = (part.numpy() for part in (x[:, columns], low, high, sent))
             for members, own in honest:
                 _add_clamped(rows, members, own, lows[members[0]], highs[members[0]], sums[members[0]])
-            torch.clamp(sent, low, high, out=result[:, columns])
+            torch.lerp(x[:, columns], sent.clamp_(low, high), strides, out=result[:, columns])
         return result
 
     def _mix_batch(self, seen: Star, vectors: Tensor, batch: Batch) -> tuple[Tensor | None, Tensor]:
@@ -97,7 +98,10 @@ def _add_clamped(block: Array, rows: list[int], shares: Array, low: Array, high:
 
 
 class _Clamping:
-    """What the box adds to the push of any message along a direction, as told by a sample of the columns."""
+    """What the box adds to the push of any message along a direction, as told by a sample of the columns.
+
+    The stride is left out, since it scales all pushes of a node alike.
+    """
 
     def __init__(self, direction: Direction, batch: Batch) -> None:
         self._direction, self._batch = direction, batch
