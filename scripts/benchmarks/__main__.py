@@ -3,7 +3,7 @@ import platform
 
 import torch
 
-from benchmarks import audit, defences, gossip, links, peers, ranks, scale, start, tables, training
+from benchmarks import audit, defences, gossip, links, peers, ranks, scale, start, tables, training, tuning
 
 CASES = {
     "gossip": gossip.rounds,
@@ -13,8 +13,12 @@ CASES = {
     "scale": scale.run,
     "ranks": ranks.run,
     "rules": gossip.rules,
+    "codec": gossip.codec,
     "start": start.run,
     "audit": audit.run,
+    "whole-audit": audit.whole,
+    "evaluation": audit.evaluation,
+    "tuning": tuning.run,
     "tables": tables.run,
     "peers": peers.run,
     "consortium": links.consortium,

@@ -15,6 +15,7 @@ _WARM_UP, _ROUNDS, _TURN = 25, 275, 5  # short turns, so that a rule and the flo
 _RULES = {
     "GCR": rules.GCR(),
     "LocalClipping": rules.LocalClipping(),
+    "BoxedMean": rules.BoxedMean(),
     "SupportedMedian": rules.SupportedMedian(),
     "GeometricMedian": rules.GeometricMedian(),
     "Krum": rules.Krum(),

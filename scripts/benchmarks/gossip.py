@@ -8,6 +8,7 @@ import torchgossip as tg
 from benchmarks.measuring import Action, extra_memory, header, interleaved, once, row
 from benchmarks.plain import PlainGossip
 from torchgossip.attacks import ALIE, FOE, Dissensus, Spectral
+from torchgossip.gossip.compression import Codec
 from torchgossip.rules import GCR, LocalClipping, Trimming
 
 ATTACKS = (ALIE(), FOE(), Dissensus(), Spectral())
@@ -63,3 +64,17 @@ def _floor(x: torch.Tensor) -> Action:
 def _fresh_step(gossip: tg.Gossip, x: torch.Tensor) -> None:
     gossip.reset()  # or the GCR would spend its budget, and stop mixing
     gossip.step(x)
+
+
+def codec() -> None:
+    threads, (x, copy, spare) = torch.get_num_threads(), torch.randn(3, 10**7)
+    torch.set_num_threads(1)
+    header("Coding and decoding 10 million numbers, on one thread", "bits", "ms", "copying, ms", "over copying")
+    for bits in (8, 4, 2):
+
+        def there_and_back(codec: Codec = Codec(bits)) -> None:  # noqa: B008
+            codec.add(spare, codec.encode(x, copy))
+
+        times = interleaved({"codec": there_and_back, "copy": lambda: spare.copy_(x)}, 9)
+        row(bits, 1000 * times["codec"], 1000 * times["copy"], times["codec"] / times["copy"])
+    torch.set_num_threads(threads)

@@ -14,11 +14,12 @@ import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from torchgossip import __version__
 from torchgossip.cli import _composing, _config, _display, _errors, _peer_config, _sweeps, _workers
 from torchgossip.jobs import errors, process
+from torchgossip.runs import resuming
 from torchgossip.support import checks
 
 _COMMANDS = {
@@ -95,19 +96,6 @@ def _run_hydra(command: str, job: Callable[[DictConfig], None], overrides: list[
         os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
-def compose(command: str, overrides: list[str]) -> _config.Config:
-    """The config that one run would have. The current folder becomes importable, as in a run."""
-    if os.getcwd() not in sys.path:
-        sys.path.insert(0, os.getcwd())
-    with hydra.initialize_config_dir(str(resources.files("torchgossip.conf")), **_BEHAVIOUR):
-        composed = hydra.compose(command, overrides, return_hydra_config=True)
-    if composed.hydra.mode == RunMode.MULTIRUN:
-        raise ValueError("This experiment is a sweep, and one setting is needed. Run it with train, or choose another.")
-    HydraConfig.instance().set_config(composed)
-    settings = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-    return _config.plain(command, settings, composed.hydra)
-
-
 def _job(command: str, traceback: bool, composed: DictConfig) -> None:
     """One run. In a sweep it may be in another process, and the sweep goes on if it fails."""
     context = HydraConfig.get()
@@ -115,7 +103,8 @@ def _job(command: str, traceback: bool, composed: DictConfig) -> None:
     if context.runtime.cwd not in sys.path:  # so that `_target_` finds the user's modules
         sys.path.insert(0, context.runtime.cwd)
     in_sweep = context.mode == RunMode.MULTIRUN
-    supervised = _workers.supervised(Path(context.runtime.cwd, context.sweep.dir)) if in_sweep else nullcontext()
+    sweep = Path(context.runtime.cwd, context.sweep.dir)
+    supervised = _workers.supervised(sweep) if in_sweep else nullcontext()
     try:
         with errors.reported(traceback), _errors.reworded(), supervised:
             config = (_peer_config if command in _peer_config.OWN_KEYS else _config).plain(command, composed, context)
@@ -123,6 +112,7 @@ def _job(command: str, traceback: bool, composed: DictConfig) -> None:
             module = process.load(f"torchgossip.{'cli._' if command in _PRINTED else 'jobs.'}{command}")
             if "optimizer" in config:
                 process.load("torch._dynamo")  # any optimizer of PyTorch's would, and more slowly
+                config = config | resuming.inherited(sweep) if in_sweep else config
             module.run(config, folder, _display.Display(brief=in_sweep))
     except errors.ReportedError:
         if in_sweep:

@@ -67,7 +67,7 @@ def stride(size: int, byzantine: int) -> float:
 
 
 def mean_in_box(vectors: Tensor, shares: Tensor, byzantine: int) -> Tensor:
-    """The rule's result `[batch, d]`, from `[batch, m, d]` and `[batch, m]`. Each column depends on that column alone."""
+    """The rule's result, from `[batch, m, d]` and `[batch, m]`. Each column depends on that column alone."""
     slabs = vectors.unbind(1)
     low, high = (
         _kth(slabs, byzantine, *order) for order in ((torch.minimum, torch.maximum), (torch.maximum, torch.minimum))
