@@ -65,7 +65,7 @@ class SecureSocket:
         """At least one byte."""
         while True:
             try:
-                count: int = self.tls.read(len(room), room)  # type: ignore[arg-type, assignment]
+                count: int = self.tls.read(len(room), room)  # type: ignore[assignment]
             except ssl.SSLWantReadError:
                 self._pull()
                 continue
