@@ -44,6 +44,8 @@ def is_kept(line, current):
     if now is None:
         return False
     (positional, keywords), (new_positional, new_keywords) = _arguments(arguments), _arguments(now)
+    # An argument that was required may have gained a default.
+    new_positional = [name if (name := word.partition("=")[0]) in positional else word for word in new_positional]
     added = set(new_positional + new_keywords) - set(positional + keywords)
     in_place = new_positional[: len(positional)] == positional and set(keywords) <= set(new_keywords)
     return in_place and all("=" in argument for argument in added)

@@ -110,14 +110,14 @@ def screened(rule, vectors, node, gamma):
 
 
 def boxed_mean(vectors, b):
-    def lower_median(values):
-        return sorted(values)[(len(values) - 1) // 2]
+    def typical(values):
+        return max(sorted(values)[(len(values) - 1) // 2], sorted(values)[: b + 2][-1])
 
     support = [sorted(length(v - u) for u in vectors)[b] for v in vectors]
-    farthest, centre = np.maximum(support, lower_median(support)), vectors[0]
+    farthest, centre = np.maximum(support, typical(support)), vectors[0]
     for _ in range(4):
         distances = np.minimum([length(v - centre) for v in vectors], farthest)
-        shares = 1 / np.maximum(distances, max(lower_median(distances), 1e-15))
+        shares = 1 / np.maximum(distances, max(typical(distances), 1e-15))
         centre = np.average(vectors, 0, shares)
     ordered = np.sort(vectors, 0)
     mean = np.average(vectors.clip(ordered[b], ordered[-1 - b]), 0, shares)

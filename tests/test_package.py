@@ -22,6 +22,8 @@ def test_the_public_api_is_as_listed():
 def test_only_optional_arguments_may_join_a_listed_signature():
     listed = "f(a, b=g(1, 2), *, c=1)"
     assert public_api.is_kept(listed, ["f(a, b=g(1, 2), d=0, *, e=0, c=1)"])
+    assert public_api.is_kept(listed, ["f(a=None, b=g(1, 2), *, c=1)"])
+    assert not public_api.is_kept(listed, ["f(a, b, *, c=1)"])
     for changed in ("f(a, d=0, b=g(1, 2), *, c=1)", "f(a, b=g(1, 3), *, c=1)", "f(a, b=g(1, 2), *, c=1, e)", "g(a)"):
         assert not public_api.is_kept(listed, [changed])
 

@@ -2,7 +2,17 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
-from samples import ADAPTIVE_ATTACKS, ATTACKS, PAPER_ATTACKS, ROBUST, Problem, assert_close, make_attack, make_rule
+from samples import (
+    ADAPTIVE_ATTACKS,
+    AIMED_ATTACKS,
+    ATTACKS,
+    PAPER_ATTACKS,
+    ROBUST,
+    Problem,
+    assert_close,
+    make_attack,
+    make_rule,
+)
 
 import torchgossip as tg
 
@@ -96,7 +106,7 @@ def test_gaussian_noise_is_standard_fresh_and_seeded():
 
 @pytest.mark.parametrize("name", ATTACKS)
 def test_every_attack_changes_plain_gossip(name):
-    assert {*ATTACKS, *ADAPTIVE_ATTACKS} == set(tg.attacks.__all__) - {"Attack", "Training", "View"}
+    assert {*ATTACKS, *ADAPTIVE_ATTACKS, *AIMED_ATTACKS} == set(tg.attacks.__all__) - {"Attack", "Training", "View"}
     problem = Problem.draw(0)
     quiet, attacked = (problem.gossip("Plain", attack).step(problem.x)[0] for attack in (None, make_attack(name)))
     assert (attacked - quiet).nan_to_num(1).norm() > 0.1

@@ -44,6 +44,11 @@ def test_the_result_lies_among_the_honest_values_of_each_coordinate(seed):
         assert (honest.amin(0) <= result[node]).all() and (result[node] <= honest.amax(0)).all()
 
 
+def test_an_attacker_that_echoes_cannot_stop_three_sites_from_mixing():
+    x, gossip = torch.randn(3, 1000), tg.Gossip(tg.Network(nx.complete_graph(3), 1), tg.rules.BoxedMean())
+    assert tg.average(x, gossip, 10).relative_variance[-1] < 0.01
+
+
 @pytest.mark.parametrize("shape", ["coordinate", "both"])
 def test_a_shape_keeps_the_length_and_the_signs(shape):
     problem = wide(1, 600)
@@ -60,6 +65,13 @@ def test_a_shape_keeps_the_length_and_the_signs(shape):
     else:
         assert (is_capped | is_stretched).all() and is_capped.any() and is_stretched.any()
         assert sent.norm() / of_spread.max() == pytest.approx(float(spread.norm()) / 2, rel=0.05)
+
+
+def test_an_attack_may_have_an_attribute_shape_of_its_own():
+    problem, attack = wide(1, 50), tg.attacks.FOE(0.1)
+    expected = problem.gossip("Plain", attack).step(problem.x)[0]
+    attack.shape = (5, 10)
+    assert problem.gossip("Plain", attack).step(problem.x)[0].equal(expected)
 
 
 def test_the_search_finds_the_shape_and_scale_that_push_farthest():

@@ -79,10 +79,19 @@ def test_averaging_at_two_bits_finds_the_mean():
     assert gossip.bytes_per_link == 600 * 8 + 39 * 3 * 66
 
 
-def test_a_link_that_is_back_carries_a_whole_copy():
+def test_a_link_that_is_back_carries_what_it_missed():
     gossip = tg.Gossip(tg.Network(tg.topologies.complete(30)), tg.rules.Plain(), link_loss=0.2, bits=2)
-    tg.average(torch.randn(30, 256), gossip, 21)
-    assert gossip.bytes_per_link == pytest.approx(0.8 * (2048 + 20 * (0.8 * 66 + 0.2 * 2048)), rel=0.05)
+    tg.average(torch.randn(30, 256), gossip, 41)
+    assert gossip.bytes_per_link == pytest.approx(2048 + 40 * 66, rel=0.02)
+
+
+def test_a_new_averaging_problem_starts_with_new_copies():
+    def new():
+        return tg.Gossip(tg.Network(tg.topologies.ring(5)), tg.rules.Plain(), bits=2)
+
+    used, x = new(), torch.randn(5, 300)
+    used.step(torch.full_like(x, math.nan))
+    assert tg.average(x, used, 3).x.equal(tg.average(x, new(), 3).x)
 
 
 def test_a_resume_is_exact():

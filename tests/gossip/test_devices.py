@@ -7,7 +7,16 @@ import pytest
 import torch
 import torch.nn.functional as F
 from devices import CPU, DEVICE, second_device
-from samples import ADAPTIVE_ATTACKS, ATTACKS, RULES, assert_close, classification, make_attack, make_rule
+from samples import (
+    ADAPTIVE_ATTACKS,
+    AIMED_ATTACKS,
+    ATTACKS,
+    RULES,
+    assert_close,
+    classification,
+    make_attack,
+    make_rule,
+)
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -67,7 +76,7 @@ def test_every_rule(name):
     check(rule=partial(make_rule, name), attack=partial(tg.attacks.ALIE, scale=2.0))
 
 
-@pytest.mark.parametrize("name", [*ATTACKS, *ADAPTIVE_ATTACKS])
+@pytest.mark.parametrize("name", [*ATTACKS, *ADAPTIVE_ATTACKS, *AIMED_ATTACKS])
 def test_every_attack(name):
     check(attack=partial(make_attack, name))
 

@@ -30,6 +30,14 @@ def test_the_largest_node_takes_the_mean_by_size():
     assert_close(after[1:], before.mean(0).expand(3, -1))
 
 
+def test_a_gossip_that_serves_another_trainer_takes_its_sizes():
+    gossip, found = tg.Gossip(tg.Network(tg.topologies.complete(3)), tg.rules.Plain(), by_size=True), []
+    for sizes in ([500, 20, 20], [20, 20, 20]):
+        trainer = tg.Trainer(torch.nn.Linear(5, 3), [classification(n, seed=k) for k, n in enumerate(sizes)], gossip)
+        found.append(trainer.step().distance)
+    assert found[0] > 1e-3 > 1e-6 > found[1]
+
+
 def test_equal_sizes_change_nothing():
     assert_close(*(trained([30] * 4, tg.rules.BoxedMean(), 1, by_size=flag) for flag in (True, False)))
 

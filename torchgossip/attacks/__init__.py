@@ -7,6 +7,7 @@ from torchgossip.attacks._base import Outer as Outer
 from torchgossip.attacks._base import fixed_epsilon as fixed_epsilon
 from torchgossip.attacks._base import is_columnwise as is_columnwise
 from torchgossip.attacks._base import is_steady as is_steady
+from torchgossip.attacks._base import shape_of as shape_of
 from torchgossip.attacks._classic import Gaussian, Mimic, NonFinite, SignFlip
 from torchgossip.attacks._paper import ALIE, FOE, Dissensus, Greedy, Spectral
 from torchgossip.attacks._poisoning import Backdoor, LabelFlip, SharpBackdoor

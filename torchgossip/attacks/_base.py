@@ -50,7 +50,7 @@ class Attack(ABC):
     scale: float | None = None
     around: str = "self"
     relative: bool = False
-    shape: str = "length"
+    _message_shape = "length"  # private, since an attack that was written before it may have a `shape` of its own
     columnwise: ClassVar[bool] = False
     steady: ClassVar[bool] = False
     looks_ahead: ClassVar[bool] = False
@@ -66,7 +66,7 @@ class Attack(ABC):
         if checks.flag("relative", relative):
             self.relative = relative
         if shape is not None:
-            self.shape = checks.choice("shape", shape, ("length", "coordinate", "both", "any"))
+            self._message_shape = checks.choice("shape", shape, ("length", "coordinate", "both", "any"))
 
     @abstractmethod
     def direction(self, view: View) -> Tensor | Outer | EdgeSum:
@@ -79,13 +79,18 @@ class Attack(ABC):
         return self.scale
 
     def __repr__(self) -> str:
-        settings = (f"{key}={value!r}" for key, value in vars(self).items() if key[0] != "_")
+        settings = [f"{key}={value!r}" for key, value in vars(self).items() if key[0] != "_"]
+        settings += [f"shape={self._message_shape!r}"] * (self._message_shape != "length")
         return f"{type(self).__name__}({', '.join(settings)})"
 
 
 def fixed_epsilon(attack: Attack) -> float | None:
     """The ε that the attack's `scale` stands for, or None where it is left to the search."""
     return attack.scale if attack.relative else attack._epsilon()
+
+
+def shape_of(attack: Attack) -> str:
+    return attack._message_shape
 
 
 def is_columnwise(attack: Attack) -> bool:

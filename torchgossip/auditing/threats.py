@@ -34,7 +34,7 @@ _ATTACKS: dict[str, tuple[type[Attack], dict[str, Any]]] = {
 }
 _NEED_CLASSES = ("label_flip", "backdoor", "sharp_backdoor")
 _ONE_STEP = ("label_flip", "backdoor")  # they keep the shape of that step
-_QUICK = ("rewind", "ascent", "quiet_ascent", "sharp_backdoor")
+_QUICK = ("rewind", "ascent", "alie", "sharp_backdoor")  # in our audits, no other attack did notably more harm
 # In distances to honest neighbours: among them, where no memory of outliers helps, and just beyond.
 _HELD_SCALES = (0.6, 1.2)
 

@@ -67,7 +67,7 @@ class Gossip:
         self._kernel_name = checks.choice("kernel", kernel, ("auto", "dense", "sparse"))
         self._copies = None if bits is None else Copies(Codec(bits))
         self.bytes_per_link, self._by_size = 0.0, checks.flag("by_size", by_size)
-        self._paces: Tensor | None = None
+        self._paces: tuple[object, Tensor] | None = None  # with the sizes that they are of
         self._connect(network, rule, step_size)
 
         memory.warm_allocator()
@@ -94,7 +94,7 @@ class Gossip:
         out = self._outputs.empty_like(work)
         explicit = None if messages is None else Explicit(messages.detach().to(x.device))
         with seeds.borrowed_globals(x.device):
-            stats = self._run(work, out, self._host or Host(Ranks(), x.shape[1]), explicit)
+            stats = self._run(work, out, self._host or Host(Ranks(), x.shape[1], itemsize=x.itemsize), explicit)
         return out.to(x.dtype), stats
 
     def _round(self, x: Tensor, out: Tensor, host: Host, messages: Messages | None) -> RoundStats:
@@ -108,6 +108,8 @@ class Gossip:
 
     def _run(self, x: Tensor, out: Tensor, host: Host, messages: Messages | None = None) -> RoundStats:
         """`_round` in full precision. It seeds the global generators, for plug-ins that draw from them."""
+        if self._by_size and host.sizes is None:
+            raise ValueError("by_size counts the nodes' samples, which averaging lacks. Use it in training.")
         if x.device != self._device:
             self._follow(x.device)
         if len(x) == 1:
@@ -127,27 +129,20 @@ class Gossip:
         seen = x if self._copies is None else self._copies.follow(x, host)
         stats = self._round(seen, moves := memory.empty_like(x), host, messages)
         moves.sub_(seen)
-        if self._by_size:
-            if host.sizes is None:
-                raise ValueError("by_size counts the nodes' samples, which averaging lacks. Use it in training.")
-            if self._paces is None:
-                self._paces = sizes.paces(self.network, host.sizes, self._assumed)
-            moves.mul_(self._paces[:, None].to(x))
+        if self._by_size and host.sizes is not None:
+            if self._paces is None or self._paces[0] is not host.sizes:
+                self._paces = host.sizes, sizes.paces(self.network, host.sizes, self._assumed)
+            moves.mul_(self._paces[1][:, None].to(x))
         torch.add(x, moves, out=out)
         return stats
 
     def _count_bytes(self, x: Tensor, host: Host) -> None:
-        """A link that is down carries nothing, and when it is back, the neighbour needs the copy whole."""
         whole = coded = host.width * (host.itemsize or x.itemsize)
         if self._copies is not None and self._copies.are_of(x, host):
             coded = self._copies.codec.size(host.width)
         if math.isnan(self.bytes_per_link):  # the state is of a release that did not count
             self.bytes_per_link = self.round * whole * (1 - self.link_loss)
-        if self.link_loss == 0:
-            self.bytes_per_link += coded
-        else:
-            now, before = (self._links.up(self.link_loss, self.seed, self.round - k) for k in (0, 1))
-            self.bytes_per_link += (coded * int((now & before).sum()) + whole * int((now & ~before).sum())) / len(now)
+        self.bytes_per_link += self._links.mean_bytes(coded, whole, self.link_loss, self.seed, self.round)
 
     def _attack(self, seen: Measurement, adversary: Adversary | None) -> Messages:
         return adversary.attack(seen) if adversary else Messages()
@@ -169,9 +164,14 @@ class Gossip:
         )
 
     def reset(self) -> None:
-        """Start a new averaging problem: the GCR's budget is whole again, and `Greedy` takes a new mean."""
+        """Start a new averaging problem: the GCR's budget is whole again, and `Greedy` takes a new mean.
+
+        Outside training, the public copies of `bits` start anew too.
+        """
         self._rule_state: dict[str, Any] = {}
         self._attackers.target = None
+        if self._copies is not None and self._host is None:  # in training, they last from phase to phase
+            self._copies = Copies(self._copies.codec)
 
     @property
     def network(self) -> Network:
@@ -215,7 +215,7 @@ class Gossip:
 
     def state_dict(self) -> dict[str, Any]:
         attackers = self._attackers
-        state = {"rule": self._rule_state, "memory": self._rule_memory}
+        state: dict[str, Any] = {"rule": self._rule_state, "memory": self._rule_memory}
         state |= {"attack": attackers.state, "search": attackers.search, "bytes": self.bytes_per_link}
         state |= {} if self._copies is None else {"copies": self._copies.whole()}
         on_cpu = self._on_cpu if self._device is None else _placement.kept_on_cpu(self._with_x(), self._device)

@@ -24,6 +24,17 @@ class Links:
         """A mask of `network.edges`."""
         return torch.rand(self._network.num_edges, generator=seeds.generator(seed, "links", round)) >= link_loss
 
+    def mean_bytes(self, coded: int, whole: int, link_loss: float, seed: int, round: int) -> float:
+        """One way on a link. One that is back carries the changes that it missed, or the whole copy if that is less."""
+        if link_loss == 0:
+            return coded
+        behind = self.up(link_loss, seed, round)
+        sent = behind.double() * coded
+        for earlier in range(round - 1, max(-1, round - 1 - whole // coded), -1):
+            behind &= ~self.up(link_loss, seed, earlier)
+            sent += behind * (coded if earlier else whole)
+        return float(sent.clamp(max=max(whole, coded)).mean())
+
     def live(self, norms: Tensor, link_loss: float, seed: int, round: int) -> dict[str, Tensor]:
         """From the norms of `network.edges`. Byzantine edges never fail, and start at norm 0."""
         network = self._network

@@ -9,9 +9,9 @@ from torchgossip.gossip.mixers import RoundStats
 
 def run_phase(gossip: Gossip, x: Tensor, steps: int, host: Host) -> list[RoundStats]:
     """A new averaging problem of `steps` rounds, in place on the columns `x`. It seeds the global generators."""
-    gossip.reset()
     gossip._host = host
     try:
+        gossip.reset()
         return [_step_in_place(gossip, x, host) for _ in range(steps)]
     finally:
         gossip._host = None

@@ -1,4 +1,4 @@
-"""Step 1, measure: one pass over X finds the distances between honest nodes."""
+"""Measure: one pass over X finds the distances between honest nodes."""
 
 import copy
 import math

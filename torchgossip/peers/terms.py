@@ -31,7 +31,7 @@ def digest(tensors: Iterable[Tensor]) -> str:
 def rough_digest(tensors: Iterable[Tensor]) -> str:
     """Of one projection, to four digits, since two kinds of processor round the same random draws differently."""
     total, start = 0.0, 0
-    for part in (part for tensor in tensors for part in tensor.detach().flatten().split(2**14)):
+    for part in (part for tensor in tensors for part in tensor.detach().flatten().split(2**20)):
         wave = torch.arange(start, start := start + len(part), dtype=torch.float64, device="cpu").cos_()
         total += float(part.cpu().double() @ wave)
     return digest_of_text(f"{total:.3e}")

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any
 import networkx as nx
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from torchgossip.network import Network
 
@@ -96,16 +94,16 @@ def _layout(nodes: int, edges: np.ndarray) -> np.ndarray:
     """Scaling of the hop counts to a few pivots, which needs nothing n × n. Springs refine a small graph."""
     if nodes < 3:
         return np.eye(2)[:nodes]
-    adjacency = sparse.csr_matrix((np.ones(len(edges)), edges.T), shape=(nodes, nodes))
+    graph = nx.Graph(edges.tolist())
     pivots = np.linspace(0, nodes - 1, min(nodes, _PIVOTS)).astype(int)
-    squared = csgraph.dijkstra(adjacency, directed=False, indices=pivots, unweighted=True).T ** 2
+    hops = [nx.single_source_shortest_path_length(graph, pivot) for pivot in pivots.tolist()]
+    squared = np.array([[own[node] for node in range(nodes)] for own in hops], dtype=float).T ** 2
     centred = squared - squared.mean(0) - squared.mean(1, keepdims=True) + squared.mean()
     points = np.linalg.svd(centred, full_matrices=False)[0][:, :2]
     points /= np.abs(points).max()
     if nodes > _SPRING_NODES:
         return points
     points += np.random.RandomState(0).normal(0, 0.02, points.shape)  # parts nodes that coincide
-    graph = nx.Graph(edges.tolist())
     for i, j in graph.edges:  # stiffer springs within communities, so that these show
         around_i, around_j = {i, *graph[i]}, {j, *graph[j]}
         graph.edges[i, j]["weight"] = 0.02 + (len(around_i & around_j) / len(around_i | around_j)) ** 6

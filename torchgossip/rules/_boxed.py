@@ -21,22 +21,25 @@ class BoxedMean(GramRule):
     The box runs, in each coordinate, from the `(b+1)`-th smallest value to the `(b+1)`-th largest, so it lies
     within the honest values. The share `s_j` is inverse to the distance of `v_j` from the mean that the shares give.
     As in `SupportedMedian`, a group of more than `b` vectors is not discounted. Unlike there, no distance counts as
-    less than the median one, so a message gains nothing by lying at the centre in all but a few coordinates.
+    less than a typical one, so a message gains nothing by lying at the centre in all but a few coordinates. That
+    is the median, and at least the `(b+2)`-th smallest.
 
     Among `m` vectors, the node goes `1/2 + 2/m` of the way there, and at most all of it. A shorter stride passes on
     less of the attackers' push, and a large neighbourhood averages enough noise away to afford that.
     """
 
     inner_products_suffice = False
-    boxes = True
+    _boxes = True
 
     def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
-        inner = gram.numpy()
-        lengths, farthest = _distances.lengths(inner), _distances.supported_reach(inner, byzantine)
+        inner, size = gram.numpy(), gram.shape[1]
+        # Among few vectors, the attackers and one that they copy would set the median, and take all the weight.
+        middle = min(size - 1, max((size - 1) // 2, byzantine + 1))
+        lengths, farthest = _distances.lengths(inner), _distances.supported_reach(inner, byzantine, middle)
 
         def pull(squared: np.ndarray) -> np.ndarray:
             squared = np.minimum(squared, farthest)
-            typical = np.maximum(_distances.lower_median(squared), 1e-30)
+            typical = np.maximum(np.sort(squared)[:, middle, None], 1e-30)
             return _distances.normalised(1 / np.sqrt(np.maximum(squared, typical)))
 
         shares = pull(lengths)
@@ -58,7 +61,7 @@ class BoxedMean(GramRule):
 
 def is_boxed(rule: object) -> TypeGuard[BoxedMean]:
     """Whether `mean_in_box` with its `coefficients` tells the rule's result."""
-    return isinstance(rule, BoxedMean) and declarations.holds(rule, "boxes", "aggregate")
+    return isinstance(rule, BoxedMean) and declarations.holds(rule, "_boxes", "aggregate")
 
 
 def stride(size: int, byzantine: int) -> float:

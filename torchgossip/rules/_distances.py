@@ -40,12 +40,8 @@ def normalised(weights: Array) -> Array:
     return weights / np.einsum("...m->...", weights, dtype=np.float64)[..., None]
 
 
-def lower_median(values: Array) -> Array:
-    return np.sort(values)[:, (values.shape[1] - 1) // 2, None]
-
-
-def supported_reach(gram: Array, byzantine: int) -> Array:
-    """`[batch, m]`, each vector's squared distance from its `b`-th nearest other, and at least the median of those."""
+def supported_reach(gram: Array, byzantine: int, middle: int) -> Array:
+    """`[batch, m]`, each vector's squared distance from its `b`-th nearest other, raised to that of rank `middle`."""
     distances = pairwise(gram)
     distances.sort()
-    return np.maximum(distances[..., byzantine], lower_median(distances[..., byzantine]))
+    return np.maximum(distances[..., byzantine], np.sort(distances[..., byzantine])[:, middle, None])

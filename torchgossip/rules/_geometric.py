@@ -64,11 +64,15 @@ class SupportedMedian(GeometricMedian):
     """
 
     def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
-        farthest = _distances.supported_reach(gram.numpy(), byzantine)
+        farthest = _distances.supported_reach(gram.numpy(), byzantine, (gram.shape[1] - 1) // 2)
         return torch.from_numpy(_weiszfeld(gram.numpy(), self.iterations, self.smoothing**2, farthest))
 
     def min_vectors(self, byzantine: int) -> int:
         return byzantine + 1
+
+
+def _lower_median(values: Array) -> Array:
+    return np.sort(values)[:, (values.shape[1] - 1) // 2, None]
 
 
 def _weiszfeld(gram: Array, iterations: int, least: float, most: Array | None = None) -> Array:
@@ -81,7 +85,7 @@ def _weiszfeld(gram: Array, iterations: int, least: float, most: Array | None = 
     # Starting from the mean, a huge message would take many iterations to forget. So start from the
     # node, counting each vector as at least the median distance away.
     lengths = _distances.lengths(gram)
-    shares = pull(np.maximum(lengths, _distances.lower_median(lengths)))
+    shares = pull(np.maximum(lengths, _lower_median(lengths)))
     for _ in range(iterations):
         shares = pull(_distances.to_mean(gram, lengths, shares))
     return shares

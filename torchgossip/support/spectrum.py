@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
 from torch import Tensor
 
 DENSE_NODES = 512  # up to here the whole spectrum is computed; beyond, nothing of size n × n exists
@@ -15,7 +14,8 @@ DELTA_MAX_WORK = 2e10  # nodes × edges
 
 def laplacian(nodes: int, edges: Tensor, weights: Tensor) -> sparse.csr_array:
     upper = sparse.coo_array((weights.numpy(), edges.T.numpy()), shape=(nodes, nodes))
-    return sparse.csr_array(csgraph.laplacian(upper + upper.T))
+    adjacency = upper + upper.T
+    return sparse.csr_array(sparse.diags_array(adjacency.sum(0)) - adjacency)
 
 
 class Spectrum:
@@ -35,6 +35,8 @@ class Spectrum:
     def largest(self) -> float:
         if self._nodes <= DENSE_NODES:
             return float(self._dense[0][-1])
+        from scipy.sparse import linalg  # slow to import, and only large graphs need it
+
         return float(linalg.eigsh(self._matrix, 1, which="LA", v0=self._probe, ncv=40, tol=1e-5)[0][0])
 
     @cached_property
@@ -54,6 +56,8 @@ class Spectrum:
         return float(value), vector / np.linalg.norm(vector)
 
     def _sparse_fiedler(self) -> tuple[float, np.ndarray]:
+        from scipy.sparse import csgraph, linalg
+
         # Lanczos is slow on long, thin graphs, and those are the ones that factorise without filling in.
         order = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(self._matrix), symmetric_mode=True)
         banded = self._matrix[order][:, order].tocoo()

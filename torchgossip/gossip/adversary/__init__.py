@@ -1,4 +1,4 @@
-"""Step 2, attack: from an attack's direction to the messages that hurt most."""
+"""Attack: from an attack's direction to the messages that hurt most."""
 
 from torchgossip.gossip.adversary._adversary import Adversary, Notes
 

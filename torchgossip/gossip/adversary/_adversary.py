@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgossip.attacks import Attack, View, is_columnwise, is_steady
+from torchgossip.attacks import Attack, View, is_columnwise, is_steady, shape_of
 from torchgossip.gossip.adversary._asking import DirectionCollector
 from torchgossip.gossip.adversary._scaling import Scaling, is_afresh, strongest_norms
 from torchgossip.gossip.adversary._shapes import SHAPES, Shaper
@@ -67,8 +67,8 @@ class Adversary:
 
     def _shapes(self, seen: Measurement) -> list[str]:
         """Those to try in this round. If a rule sees only lengths and angles, none beats the direction as it is."""
-        if self._attack.shape != "any":
-            return [self._attack.shape]
+        if (shape := shape_of(self._attack)) != "any":
+            return [shape]
         if not self._mixer.limits_coordinates:
             return ["length"]
         is_kept = self._host.training and "shape" in self._notes.search and not is_afresh(seen.edges.round)

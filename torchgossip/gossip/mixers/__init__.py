@@ -1,4 +1,4 @@
-"""Steps 3 and 4, weigh and mix, for each kind of rule: gains, inner products and vectors."""
+"""Weigh and mix, for each kind of rule: gains, inner products and vectors."""
 
 from torchgossip.gossip.mixers._base import Mixer, Probe, RoundStats, Verdict
 from torchgossip.gossip.mixers._box import BoxMixer
