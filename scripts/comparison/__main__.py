@@ -9,13 +9,14 @@ def main() -> None:
     parser.add_argument("--data-root", default="datasets", help="where Fashion-MNIST is, or is downloaded to")
     parser.add_argument("--folder", type=Path, default=Path("multirun/comparison"), help="for the runs")
     parser.add_argument("--no-runs", action="store_true", help="publish the audits that have ended, and run no more")
-    parser.add_argument("--keep", action="store_true", help="keep the published figures, and add those that lack")
+    parser.add_argument("--keep", action="store_true", help="run only the audits that the published figures lack")
     options = parser.parse_args()
-    kept = publishing.published(Path("docs")) if options.keep else []
-    if not options.no_runs:
-        audits.run(options.folder, options.data_root, kept)
-    if not (rows := audits.rows(options.folder, kept)):
-        parser.error(f"no audit has ended in {options.folder}. Leave out --no-runs.")
+    rows = publishing.published(Path("docs"))
+    known = {(row["scenario"], row["rule"], row["settings"]) for row in rows if row["audit"] != publishing.WEAKER}
+    for case in audits.CASES:
+        if not options.no_runs and not (options.keep and case[:3] in known):
+            audits.run(case, options.folder, options.data_root)
+        rows += audits.rows(case, options.folder)
     publishing.publish(rows, Path("docs"))
 
 

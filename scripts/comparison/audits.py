@@ -1,7 +1,6 @@
 """Which audits to run, and their results as rows."""
 
 import json
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,78 +8,62 @@ from torchgossip.cli import main
 
 Row = dict[str, Any]
 
-SCENARIOS = ("mixed", "split", "sparse")
-RECOMMENDED = "supported_median"
-FASHION, DIGITS = "fashion_mnist", "digits"
-
-_DIGITS = ["data=digits", "batch_size=16", "optimizer.lr=0.2"]  # train's defaults
-_ALSO_ADVISED = (("local_clipping", "logit_adjusted"), (RECOMMENDED, "auto"), ("geometric_median", "auto"))
-_OTHERS = (
-    *("nnm", "local_clipping", "trimming", "clipped_gossip", "edge_clipping", "ios", "multi_krum"),
-    *("balance", "bucketing", "trimmed_mean", "median", "caf", "ubar"),
-)
+SCENARIOS = ("consortium", "text", "images", "mixed", "sparse", "split")
+RULES = ("advised", "supported_median")
+PRETRAINED = ("text", "images")
+EVERY_STEP, TEN_STEPS, TWO_BITS = "local_steps=1 rounds=300", "local_steps=10 rounds=30", "gossip.bits=2"
 
 
-class Batch(NamedTuple):
-    """One audit on each scenario."""
+class Case(NamedTuple):
+    """One audit, with the adjusted loss. `settings` are further overrides."""
 
-    data: str
-    loss: str
-    seed: int
-    rules: tuple[str, ...]
+    scenario: str
+    rule: str = "advised"
+    settings: str = ""
+    seeds: int = 1
+    quick: bool = False
+
+    @property
+    def name(self) -> str:
+        return "-".join(filter(None, [self.scenario, self.rule, *self.settings.split()])).replace("=", "_")
 
 
-BATCHES = [
-    *(Batch(FASHION, "logit_adjusted", seed, (RECOMMENDED,)) for seed in range(3)),
-    Batch(FASHION, "auto", 0, (RECOMMENDED, "geometric_median", "krum", "gcr", "plain")),
-    *(Batch(FASHION, "logit_adjusted", 0, (rule,)) for rule in ("geometric_median", "local_clipping")),
-    Batch(DIGITS, "logit_adjusted", 0, (RECOMMENDED, "geometric_median", "local_clipping")),
-    *(Batch(FASHION, "auto", 0, (rule,)) for rule in _OTHERS),
-    *(Batch(FASHION, loss, seed, (rule,)) for rule, loss in _ALSO_ADVISED for seed in (1, 2)),
+_FROM_SCRATCH = [scenario for scenario in SCENARIOS if scenario not in PRETRAINED]
+CASES = [
+    *(Case(scenario, seeds=3) for scenario in _FROM_SCRATCH),
+    *(Case(scenario, quick=True) for scenario in PRETRAINED),
+    *(Case(scenario, "supported_median") for scenario in _FROM_SCRATCH),
+    Case("consortium", "local_clipping"),
+    # Harder settings.
+    Case("consortium", settings="partition=label_groups ~partition.alpha"),
+    Case("consortium", settings="rounds=90"),
+    # Sending less.
+    *(Case("consortium", settings=settings) for settings in (EVERY_STEP, TWO_BITS)),
+    *(Case(scenario, settings=f"{TEN_STEPS} {TWO_BITS}") for scenario in ("mixed", "sparse", "split")),
 ]
 
 
-def run(folder: Path, root: str, kept: Sequence[Row] = ()) -> None:
-    """The audits of one setting share a folder, and so their baselines. Each one's summary is kept beside it."""
-    known = {_key(row) for row in kept}
-    for batch, scenario, path in _audits(folder):
-        if not path.exists() and not any(_key(_names(batch, scenario, rule)) in known for rule in batch.rules):
-            setting = folder / _setting(batch, scenario)
-            data = _DIGITS if batch.data == DIGITS else [f"data.root={json.dumps(root)}"]
-            chosen = [f"loss={batch.loss}", f"seed={batch.seed}", f"audit.rules=[{','.join(batch.rules)}]"]
-            where = f"hydra.run.dir={json.dumps(str(setting))}"
-            main(["audit", f"experiment={scenario}", *data, *chosen, "audit.seeds=1", "threads=1", where])
-            path.write_bytes((setting / "summary.json").read_bytes())
+def run(case: Case, folder: Path, root: str) -> None:
+    data = [] if case.scenario == "text" else [f"data.root={json.dumps(root)}"]
+    own = [f"audit.rules=[{case.rule}]", f"audit.seeds={case.seeds}", f"audit.quick={case.quick}", "threads=1"]
+    where = f"hydra.run.dir={json.dumps(str(folder / case.name))}"
+    main(["audit", f"experiment={case.scenario}", "loss=logit_adjusted", *data, *case.settings.split(), *own, where])
 
 
-def rows(folder: Path, kept: Sequence[Row] = ()) -> list[Row]:
-    """One for each rule and baseline of the audits that have ended."""
-    found = list(kept)
-    for batch, scenario, path in _audits(folder):
-        if path.exists():
-            summary = json.loads(path.read_text())
-            oracle = {"worst": summary["oracle"], "backdoor_success": summary["oracle_backdoor_success"]}
-            baselines = {"oracle": oracle, "isolated": {"worst": summary["isolated"][0]}}
-            for rule, entry in (summary["rules"] | baselines).items():
-                figures = {name: entry.get(name) for name in ("worst", "attack", "scale", "backdoor_success")}
-                calm = entry.get("no_attack", entry["worst"])
-                found.append(_names(batch, scenario, rule) | figures | {"no_attack": calm})
-    return list({_key(row): row for row in found}.values())
-
-
-def _names(batch: Batch, scenario: str, rule: str) -> Row:
-    return {"data": batch.data, "scenario": scenario, "loss": batch.loss, "rule": rule, "seed": batch.seed}
-
-
-def _key(row: Row) -> tuple[Any, ...]:
-    return row["data"], row["scenario"], row["loss"], row["rule"], row["seed"]
-
-
-def _audits(folder: Path) -> Iterator[tuple[Batch, str, Path]]:
-    for batch in BATCHES:
-        for scenario in SCENARIOS:
-            yield batch, scenario, folder / f"{_setting(batch, scenario)}-{'+'.join(batch.rules)}.json"
-
-
-def _setting(batch: Batch, scenario: str) -> str:
-    return f"{batch.data}-{scenario}-{batch.loss}-{batch.seed}"
+def rows(case: Case, folder: Path) -> list[Row]:
+    """For each seed, the rule's and the baselines', if the audit has ended. Some figures are of the first seed only."""
+    if not (path := folder / case.name / "summary.json").exists():
+        return []
+    summary = json.loads(path.read_text())
+    found = summary["rules"][case.rule]
+    calm = json.loads((folder / case.name / case.rule / "none,seed=0" / "summary.json").read_text())
+    first = {key: found[key] for key in ("backdoor_success", "no_attack")} | {"bytes_per_link": calm["bytes_per_link"]}
+    own = [{"worst": worst, "attack": found["attack"], "scale": found["scale"]} for worst in found["worst_by_seed"]]
+    figures = {
+        case.rule: [own[0] | first, *own[1:]],
+        "oracle": [{"worst": summary["oracle"], "backdoor_success": summary["oracle_backdoor_success"]}],
+        "isolated": [{"worst": worst} for worst in summary["isolated"]],
+    }
+    setting = {"data": "fortunes" if case.scenario == "text" else "fashion_mnist", "scenario": case.scenario}
+    setting |= {"loss": "logit_adjusted", "settings": case.settings, "audit": "quick" if case.quick else "full"}
+    return [setting | {"rule": rule, "seed": k} | row for rule, each in figures.items() for k, row in enumerate(each)]

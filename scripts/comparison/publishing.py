@@ -1,4 +1,4 @@
-"""From the audits' rows to the docs' CSV, tables and figure."""
+"""From the audits' rows to the docs' CSV, tables and figures."""
 
 import csv
 import re
@@ -7,88 +7,107 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from comparison.audits import DIGITS, FASHION, RECOMMENDED, SCENARIOS, Row
+from comparison.audits import EVERY_STEP, RULES, SCENARIOS, Row
 
-Setting = tuple[str, str]  # a rule and a loss
+WEAKER = "weaker"  # the audit without shaped messages, the sharp backdoor and the quiet ascent
 
 _CSV = "figures/audits.csv"
-_BASELINES = ("oracle", "isolated")
-_ADJUSTED = "logit_adjusted"
+_KEY = ("audit", "data", "scenario", "loss", "settings", "rule", "seed")
+_NUMBERS = ("worst", "scale", "backdoor_success", "no_attack", "bytes_per_link")
+_INK, _COLOURS = "#1e293b", ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9")
 
 
 def published(docs: Path) -> list[Row]:
     """The rows of the CSV that is there."""
-    kinds = {"seed": int} | dict.fromkeys(("worst", "scale", "backdoor_success", "no_attack"), float)
     with open(docs / _CSV, newline="") as file:
-        return [{k: kinds.get(k, str)(v) if v else None for k, v in row.items()} for row in csv.DictReader(file)]
+        rows = list(csv.DictReader(file))
+    return [row | {"seed": int(row["seed"])} | {k: float(row[k]) if row[k] else None for k in _NUMBERS} for row in rows]
 
 
 def publish(rows: list[Row], docs: Path) -> None:
+    """Later rows replace earlier ones. Those of the weaker audit stay in the CSV alone."""
+    rows = sorted({tuple(row[key] for key in _KEY): row for row in rows}.values(), key=lambda row: row["audit"])
     with open(docs / _CSV, "w", newline="") as file:
-        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer = csv.DictWriter(file, [*_KEY, "attack", *_NUMBERS], lineterminator="\n")
         writer.writeheader()
         writer.writerows({key: round(v, 4) if isinstance(v, float) else v for key, v in row.items()} for row in rows)
-    page = docs / "choosing-a-rule.md"
-    text = page.read_text()
-    for data in (FASHION, DIGITS):
-        table = _table([row for row in rows if row["data"] == data])
-        text = re.sub(rf"(<!-- {data} -->\n).*?(<!-- end -->)", rf"\g<1>{table}\n\g<2>", text, count=1, flags=re.DOTALL)
-    page.write_text(text)
-    _figure([row for row in rows if row["data"] == FASHION]).savefig(docs / "figures/audits.png", dpi=100)
+    rows = [row for row in rows if row["audit"] != WEAKER]
+    plain = [row for row in rows if not row["settings"]]
+    _fill(docs / "start/choosing-a-rule.md", _advice(plain))
+    _fill(docs / "guides/sending-less.md", _savings(rows))
+    _rules_figure(plain).savefig(docs / "figures/audits.png", dpi=100)
+    _traffic_figure(rows).savefig(docs / "figures/traffic.png", dpi=100)
 
 
-def _mean(rows: list[Row], setting: Setting, scenario: str, key: str = "worst") -> float | None:
-    """Over the seeds."""
-    chosen = [row for row in rows if (row["rule"], row["loss"], row["scenario"]) == (*setting, scenario)]
-    values = [row[key] for row in chosen if row[key] is not None]
-    return statistics.fmean(values) if values else None
+def _fill(page: Path, lines: list[list[str]]) -> None:
+    table = "".join(f"| {' | '.join(cells)} |\n" for cells in [lines[0], ["---"] * len(lines[0]), *lines[1:]])
+    page.write_text(re.sub(r"(?s)(?<=<!-- table -->\n).*?(?=<!-- end -->)", table, page.read_text()))
 
 
-def _ranked(rows: list[Row]) -> list[Setting]:
-    """Best first, by the mean over the scenarios. A rule that cannot run in one counts as isolated there."""
-
-    def merit(setting: Setting) -> tuple[bool, float]:
-        found = [(_mean(rows, setting, s), _mean(rows, ("isolated", setting[1]), s) or 0.0) for s in SCENARIOS]
-        return setting[0] in _BASELINES, -sum(alone if worst is None else worst for worst, alone in found)
-
-    return sorted({(row["rule"], row["loss"]) for row in rows}, key=lambda setting: (*merit(setting), setting))
+def _figures(rows: list[Row], scenario: str, rule: str, key: str = "worst") -> list[float]:
+    """By seed."""
+    return [row[key] for row in rows if (row["scenario"], row["rule"]) == (scenario, rule) and row.get(key) is not None]
 
 
-def _table(rows: list[Row]) -> str:
-    def figures(setting: Setting, key: str, digits: int) -> list[str]:
-        values = [_mean(rows, setting, scenario, key) for scenario in SCENARIOS]
-        return ["–" if value is None else f"{value:.{digits}f}" for value in values]
-
-    lines = [["Rule", *SCENARIOS, "No attack", "Backdoor success"], ["---"] * 6]
-    for setting in _ranked(rows):
-        worst = [figure.replace("0.000", "diverges") for figure in figures(setting, "worst", 3)]
-        worst = [f"**{figure}**" for figure in worst] if setting == (RECOMMENDED, _ADJUSTED) else worst
-        calm, backdoor = (" / ".join(figures(setting, key, 2)) for key in ("no_attack", "backdoor_success"))
-        lines.append([_name(setting, "`"), *worst, *(["", ""] if setting[0] == "isolated" else [calm, backdoor])])
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
-
-
-def _name(setting: Setting, quote: str = "") -> str:
-    return f"{quote}{setting[0]}{quote}" + ", adjusted" * (setting[1] == _ADJUSTED)
+def _advice(rows: list[Row]) -> list[list[str]]:
+    columns = {
+        "Worst case": ("advised", "worst"),
+        "Alone": ("isolated", "worst"),
+        "No attack": ("advised", "no_attack"),
+        "Oracle": ("oracle", "worst"),
+        "Backdoor success": ("advised", "backdoor_success"),
+    }
+    found = {s: [_figures(rows, s, *column) for column in columns.values()] for s in SCENARIOS}
+    cells = {s: [f"{statistics.fmean(each):.3f}" if each else "–" for each in row] for s, row in found.items()}
+    return [["Scenario", *columns], *([scenario, *row] for scenario, row in cells.items())]
 
 
-def _figure(rows: list[Row]) -> Figure:
-    settings = [setting for setting in _ranked(rows) if setting[0] not in _BASELINES]
-    figure = Figure(figsize=(10, 1.3 + 0.22 * len(settings)), layout="constrained")
-    panels = figure.subplots(1, len(SCENARIOS), sharex=True, sharey=True)
-    for axes, scenario in zip(panels, SCENARIOS, strict=True):
-        for y, setting in enumerate(settings):
-            if (worst := _mean(rows, setting, scenario)) is not None:
-                colour = "#0072B2" if setting == (RECOMMENDED, _ADJUSTED) else "#9AA5B1"
-                axes.barh(y, worst, 0.7, color=colour)
-                calm = _mean(rows, setting, scenario, "no_attack")
-                axes.plot(calm, y, "o", color="#1e293b", markerfacecolor="white", markersize=4, label="no attack")
-        for rule, dashes in (("oracle", "--"), ("isolated", ":")):
-            if (level := _mean(rows, (rule, _ADJUSTED), scenario)) is not None:
-                axes.axvline(level, color="#1e293b", linestyle=dashes, linewidth=1, label=_name((rule, _ADJUSTED)))
-        axes.set(title=scenario, xlim=(0, 0.9), ylim=(len(settings) - 0.5, -0.5))
-    panels[0].set_yticks(range(len(settings)), map(_name, settings))
-    panels[1].set_xlabel("Test accuracy in the worst case that the audit found")
-    legend = {str(line.get_label()): line for line in panels[0].get_lines()}
-    figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=3, frameon=False)
+def _traffic(rows: list[Row]) -> dict[str, list[Row]]:
+    """The advised rule's first seed, in the scenarios that were also run with fewer bits. Most bytes first."""
+    own = [row for row in rows if (row["rule"], row["seed"]) == ("advised", 0)]
+    own = [row for row in own if row["settings"] in ("", EVERY_STEP) or "bits" in row["settings"]]
+    own.sort(key=lambda row: -row["bytes_per_link"])
+    found = {scenario: [row for row in own if row["scenario"] == scenario] for scenario in SCENARIOS}
+    return {scenario: each for scenario, each in found.items() if len(each) > 1}
+
+
+def _savings(rows: list[Row]) -> list[list[str]]:
+    lines = [["Scenario", "Settings", "MB on a link", "Times less", "Worst case"]]
+    for scenario, each in _traffic(rows).items():
+        for row in each:
+            size, settings = row["bytes_per_link"], f"`{row['settings']}`" if row["settings"] else "its own, exact"
+            saving = each[0]["bytes_per_link"] / size
+            lines.append([scenario, settings, f"{size / 1e6:.2f}", f"{saving:.0f}", f"{row['worst']:.3f}"])
+    return lines
+
+
+def _rules_figure(rows: list[Row]) -> Figure:
+    figure = Figure(figsize=(10, 3.3), layout="constrained")
+    for axes, scenario in zip(figure.subplots(2, 3, sharex=True, sharey=True).flat, SCENARIOS, strict=True):
+        for y, rule in enumerate(RULES):
+            if worst := _figures(rows, scenario, rule)[:1]:
+                backdoor = "".join(f", backdoor {v:.2f}" for v in _figures(rows, scenario, rule, "backdoor_success"))
+                axes.barh(y, worst[0], 0.7, color="#8ec5e8" if rule == RULES[0] else "#d5dae0")
+                axes.text(0.015, y, f"{worst[0]:.3f}{backdoor}", va="center", fontsize=9, color=_INK)
+            else:
+                axes.text(0.015, y, "not run", va="center", fontsize=9, color="grey")
+        for rule, label, dashes in (("isolated", "alone", ":"), ("oracle", "oracle", "--")):
+            for level in _figures(rows, scenario, rule)[:1]:
+                axes.axvline(level, color=_INK, linestyle=dashes, linewidth=1, label=label)
+        axes.set(title=scenario, xlim=(0, 0.9), ylim=(len(RULES) - 0.5, -0.5))
+        axes.set_yticks(range(len(RULES)), RULES)
+    figure.axes[4].set_xlabel("Test accuracy in the worst case that the audit found, seed 0")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _traffic_figure(rows: list[Row]) -> Figure:
+    figure = Figure(figsize=(7.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for (scenario, each), colour in zip(_traffic(rows).items(), _COLOURS, strict=False):
+        sizes = [row["bytes_per_link"] / 1e6 for row in each]
+        axes.plot(sizes, [row["worst"] for row in each], "o-", color=colour, label=scenario)
+    axes.set(xscale="log", xlabel="MB sent one way on a link, over the whole run", ylabel="Worst-case test accuracy")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
     return figure
