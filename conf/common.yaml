@@ -14,6 +14,10 @@ hydra:
     loggers:
       matplotlib:
         level: WARNING
+      httpx:  # the hub's client would log every request
+        level: WARNING
+      httpx2:
+        level: WARNING
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}_${now:%f}
   # The same sweep gets the same folders, so that running it again does only the missing work.

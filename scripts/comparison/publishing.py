@@ -88,9 +88,9 @@ def _rules_figure(rows: list[Row]) -> Figure:
             if worst := _figures(rows, scenario, rule)[:1]:
                 backdoor = "".join(f", backdoor {v:.2f}" for v in _figures(rows, scenario, rule, "backdoor_success"))
                 axes.barh(y, worst[0], 0.7, color="#8ec5e8" if rule == RULES[0] else "#d5dae0")
-                axes.text(0.015, y, f"{worst[0]:.3f}{backdoor}", va="center", fontsize=9, color=_INK)
+                axes.text(0.015, y, f"{worst[0]:.3f}{backdoor}", va="center", fontsize=8, color=_INK)
             else:
-                axes.text(0.015, y, "not run", va="center", fontsize=9, color="grey")
+                axes.text(0.015, y, "not run", va="center", fontsize=8, color="grey")
         for rule, label, dashes in (("isolated", "alone", ":"), ("oracle", "oracle", "--")):
             for level in _figures(rows, scenario, rule)[:1]:
                 axes.axvline(level, color=_INK, linestyle=dashes, linewidth=1, label=label)

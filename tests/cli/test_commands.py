@@ -47,6 +47,8 @@ def test_every_option_is_its_class_in_snake_case(group):
     assert {type(value).__name__ for value in made.values()} == set(
         RULES if group == "rule" else ATTACKS + ADAPTIVE_ATTACKS + AIMED_ATTACKS
     )
+    if group == "rule":
+        assert repr(made.pop("advised")) == repr(made["boxed_mean"])
     for name, value in made.items():
         assert type(value).__name__.lower() == name.removesuffix("_negative").replace("_", "")
         assert getattr(value, "sign", 1) == (-1 if name == "foe_negative" else 1)

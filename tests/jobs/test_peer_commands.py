@@ -45,7 +45,7 @@ def test_a_real_attacker_sends_what_the_simulator_does(name, rule):
 def test_a_trial_with_a_kill_ends_as_the_simulator_does(cli):
     """The others wait for the killed node, which resumes from its checkpoint, so every message arrives."""
     settings = "topology.nodes=3 byzantine=1 rounds=6 schedule=cosine loss=logit_adjusted attack=ascent"
-    settings += " gossip.bits=8 gossip.by_size=true"
+    settings += " gossip.by_size=true"
     out = cli(f"trial {settings} kill_at=3 away=0 checkpoint_every=2 {PATIENT} hydra.run.dir=trial").out
     summary = json.loads(Path("trial/summary.json").read_text())
     assert (summary["status"], summary["round"], summary["restarts"]) == ("finished", 6, {"0": 1})

@@ -126,7 +126,7 @@ def test_hard_rounds_equal_the_simulator_s(roster, monkeypatch, name, case):
 
     rule = rule_of(name)
     if case == "huge":  # the simulator's inner products come from distances, which cancel beside a huge honest row
-        getattr(rule, "rule", rule).inner_products_suffice = False
+        getattr(rule, "rule", rule).inner_products_suffice = rule._boxes = False
     expected = tg.Gossip(tg.Network(GRAPH, 0, weights), rule, link_loss=loss).step(x.double())[0]
     actual = mixed(roster, x, rule_of(name), weights, lambda i, j: (i, j) in heard)
     rows = [0, 2, 3, 4] if case in ("nan", "huge") else range(5)

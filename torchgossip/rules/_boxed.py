@@ -61,7 +61,7 @@ class BoxedMean(GramRule):
 
 def is_boxed(rule: object) -> TypeGuard[BoxedMean]:
     """Whether `mean_in_box` with its `coefficients` tells the rule's result."""
-    return isinstance(rule, BoxedMean) and declarations.holds(rule, "_boxes", "aggregate")
+    return isinstance(rule, BoxedMean) and rule._boxes and declarations.holds(rule, "_boxes", "aggregate")
 
 
 def stride(size: int, byzantine: int) -> float:
