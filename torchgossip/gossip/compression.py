@@ -13,7 +13,7 @@ BLOCK = 256  # numbers that share a scale
 # that is cut off takes many rounds to arrive.
 _SPACING = {2: 1.4, 4: 0.4, 8: 1 / 16}
 _SCALE = torch.bfloat16  # its product with a level is exact, so every machine adds the same, with or without FMA
-_PART = 2**8 * BLOCK  # numbers that stay in cache
+_PART = 2**10 * BLOCK  # numbers that stay in cache
 
 
 class Codec:
@@ -39,10 +39,10 @@ class Codec:
             working = torch.promote_types(x.dtype, torch.float32)
             levels, scales[:] = self._fitted(_in_blocks(x[part].to(working) - copy[part]))
             # Byte j of a block holds its numbers j, j + 64 and so on, so that whole rows are packed at once.
-            codes = levels.add_(self._half - 0.5).to(torch.int32).to(torch.uint8).view(len(levels), self._per_byte, -1)
-            packed.copy_(codes[:, 0])
-            for place in range(1, self._per_byte):
-                packed.add_(codes[:, place], alpha=1 << place * self.bits)
+            first, *others = levels.view(len(levels), self._per_byte, -1).unbind(1)
+            for place, other in enumerate(others, 1):
+                first.add_(other, alpha=1 << place * self.bits)
+            packed.copy_(first.add_(255 / 2).to(torch.int32))  # which counts each level from the lowest
         return message
 
     def add(self, copy: Tensor, message: Tensor) -> None:
@@ -54,15 +54,16 @@ class Codec:
             copy[part].add_(steps.view(-1)[: part.stop - part.start])
 
     def rounded(self, differences: Tensor) -> Tensor:
-        """What `add` would add for each row of `[n, d]`, without the bytes in between."""
+        """What `add` would add for each row of `[n, d]`, without the bytes in between. It overwrites its argument."""
         levels, scales = self._fitted(_in_blocks(differences))
         return levels.mul_(scales.to(levels.dtype)).flatten(-2)[..., : differences.shape[-1]]
 
     def _fitted(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
+        """The levels and the scales. `blocks` is used up."""
         spacing = torch.linalg.vector_norm(blocks, dim=-1, keepdim=True) * (_SPACING[self.bits] / BLOCK**0.5)
         levels = blocks * spacing.reciprocal_().nan_to_num_(0, 0)
         levels.floor_().clamp_(-self._half, self._half - 1).add_(0.5)
-        scales = torch.linalg.vecdot(blocks, levels) / torch.linalg.vector_norm(levels, dim=-1).square_()
+        scales = blocks.mul_(levels).sum(-1) / torch.linalg.vector_norm(levels, dim=-1).square_()
         return levels, scales.to(_SCALE)[..., None]
 
     def _parts(self, message: Tensor, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:

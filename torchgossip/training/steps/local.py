@@ -143,6 +143,8 @@ class LocalTraining:
         return self._model(mean, layout.mean_local_state(states))
 
     def local_states(self) -> list[dict[str, Any]]:
+        if not layout.local_state(self.executor.modules()[0]) and self.executor.name == "vmap":  # one module serves all
+            return [{} for _ in self.own]
         return [snapshots.snapshot(self.executor.local_state(row)) for row in range(len(self.own))]
 
     @torch.no_grad()
