@@ -62,6 +62,18 @@ def test_a_trial_with_a_kill_ends_as_the_simulator_does(cli):
     assert "BoxedMean" in cli("report trial/nodes/1").out
 
 
+def test_a_trial_at_two_bits_sends_and_ends_as_the_simulator_does(cli):
+    cli(f"trial topology.nodes=2 byzantine=0 model=linear rounds=4 gossip.bits=2 {PATIENT} hydra.run.dir=trial")
+    summary = json.loads(Path("trial/summary.json").read_text())
+    payload, handshake = 4 * 650 + 3 * 3 * (2 + 256 // 4), 4000  # the whole copy, and then three blocks a round
+    assert summary["simulator"]["bytes_per_link"] == payload
+    assert all(payload < node["bytes_per_link"] < payload + handshake for node in summary["nodes"].values())
+
+    ends = torch.cat([tg.load_run(f"trial/nodes/{node}").parameters for node in range(2)])
+    apart = (ends - tg.load_run("trial/simulator").parameters).abs()
+    assert (apart > 1e-4).float().mean() < 0.01  # in float32, rounding may flip a level
+
+
 def write_table(path, colours, kinds):
     rng = random.Random(path)
     rows = [

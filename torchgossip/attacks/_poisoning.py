@@ -57,8 +57,9 @@ class Backdoor(Attack):
         relative: bool = False,
         target: int = 0,
         trigger: Callable[[Tensor], Tensor] | None = None,
+        shape: str | None = None,
     ) -> None:
-        super().__init__(scale, around, relative)
+        super().__init__(scale, around, relative, shape)
         self.target = checks.count("target", target)
         if trigger is not None:
             if not callable(trigger):
@@ -100,18 +101,6 @@ class SharpBackdoor(Backdoor):
 
     steady = True
     largest_scale = 2.0
-
-    def __init__(
-        self,
-        scale: float | None = None,
-        around: str = "best",
-        relative: bool = False,
-        target: int = 0,
-        trigger: Callable[[Tensor], Tensor] | None = None,
-        shape: str | None = None,
-    ) -> None:
-        super().__init__(scale, around, relative, target, trigger)
-        Attack.__init__(self, scale, around, relative, shape)
 
     def direction(self, view: View) -> Tensor:
         check_target(self, view.training)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from omegaconf import OmegaConf
+
 from torchgossip.runs import configs
 from torchgossip.support import checks
 
@@ -51,28 +53,30 @@ def required(group: str, path: str | None) -> set[str]:
     return {name for name, parameter in parameters.items() if parameter.default is parameter.empty}
 
 
-def _bound(group: str, settings: dict[str, Any]) -> "partial[Any]":
+def _bound(group: str, settings: dict[str, Any], convert: str = "all") -> "partial[Any]":
     target = _find(group, settings["_target_"])
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in _parameters(target).values()):
         named = _named(target)
         for key in settings.keys() - {*named, *_RESERVED}:
             hint = checks.suggestion(key, named) or f" It takes {checks.some(named, 20) or 'no settings'}."
             raise ValueError(f"{group}.{key} is not an argument of {settings['_target_']}.{hint}")
-    return partial(target, *_made(group, settings.get("_args_", []), settings), **_arguments(group, settings))
+    made = partial(_made, recursive=settings.get("_recursive_", True), convert=convert)
+    keywords = {key: made(f"{group}.{key}", value) for key, value in settings.items() if key not in _RESERVED}
+    return partial(target, *(made(group, value) for value in settings.get("_args_", [])), **keywords)
 
 
-def _arguments(group: str, settings: dict[str, Any]) -> dict[str, Any]:
-    return {key: _made(f"{group}.{key}", value, settings) for key, value in settings.items() if key not in _RESERVED}
-
-
-def _made(group: str, value: Any, owner: dict[str, Any]) -> Any:
-    """A copy of an argument of `owner`, with the targets in it called as Hydra's `instantiate` would."""
-    if configs.is_option(value) and owner.get("_recursive_", True):
-        bound = _bound(group, value)
+def _made(group: str, value: Any, recursive: bool, convert: str) -> Any:
+    """A copy of an argument, with the targets in it called as Hydra's `instantiate` would."""
+    if configs.is_option(value) and recursive:
+        bound = _bound(group, value, value.get("_convert_", convert))
         return bound if value.get("_partial_") else bound()
     if isinstance(value, dict):
-        return {key: _made(f"{group}.{key}", item, owner) for key, item in value.items()}
-    return [_made(group, item, owner) for item in value] if isinstance(value, list) else value
+        value = {key: _made(f"{group}.{key}", item, recursive, convert) for key, item in value.items()}
+    elif isinstance(value, list):
+        value = [_made(group, item, recursive, convert) for item in value]
+    else:
+        return value
+    return OmegaConf.create(value, flags={"allow_objects": True}) if convert == "none" else value
 
 
 def _named(target: Any) -> list[str]:
