@@ -1,6 +1,7 @@
 """Sending less: each node keeps a public copy of its vector, and sends a few bits a number of what it lacks."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -49,9 +50,9 @@ class Codec:
         """Add a message of the right size to `copy`. Whatever its bytes, the worst is a copy that is not finite."""
         shifts = torch.arange(0, 8, self.bits, dtype=torch.uint8, device=copy.device)[:, None]
         for part, scales, packed in self._parts(message.clone() if message.data_ptr() % 2 else message, len(copy)):
-            codes = (packed[:, None] >> shifts).bitwise_and_(2**self.bits - 1)
-            steps = codes.view(-1, BLOCK).float().sub_(self._half - 0.5).mul_(scales.float())
-            copy[part].add_(steps.view(-1)[: part.stop - part.start])
+            codes = packed if self.bits == 8 else (packed[:, None] >> shifts).bitwise_and_(2**self.bits - 1)
+            levels, numbers = codes.view(-1, BLOCK).float().sub_(self._half - 0.5), copy[part]
+            numbers.view(-1, min(len(numbers), BLOCK)).addcmul_(levels[:, : len(numbers)], scales.float())
 
     def rounded(self, differences: Tensor) -> Tensor:
         """What `add` would add for each row of `[n, d]`, without the bytes in between. It overwrites its argument."""
@@ -67,12 +68,12 @@ class Codec:
         return levels, scales.to(_SCALE)[..., None]
 
     def _parts(self, message: Tensor, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Runs of whole blocks: their numbers' places, and views of their scales and packed levels."""
+        """Runs of whole blocks, and then a short one: their numbers' places, and views of their scales and levels."""
         count = -(-width // BLOCK)
         scales, packed = message[: 2 * count].view(_SCALE)[:, None], message[2 * count :].view(count, -1)
-        for start in range(0, width, _PART):
-            blocks = slice(start // BLOCK, (start + _PART) // BLOCK)
-            yield slice(start, min(start + _PART, width)), scales[blocks], packed[blocks]
+        for start, stop in pairwise(sorted({*range(0, width, _PART), width - width % BLOCK, width})):
+            blocks = slice(start // BLOCK, -(-stop // BLOCK))
+            yield slice(start, stop), scales[blocks], packed[blocks]
 
 
 def _in_blocks(values: Tensor) -> Tensor:
