@@ -87,11 +87,12 @@ class Direction:
     def centre_points(self, nodes: Tensor, centres: Tensor, columns: slice = slice(None)) -> Tensor:
         """`[k, columns]`, the centres themselves, for the rules that need vectors."""
         x = self.seen.x[:, columns]
+        points = x.index_select(0, nodes.to(x.device))
         if not centres.any():
-            return x[nodes]
+            return points
         if len(x) > _DENSE_NODES or self.seen.geometry.dtype != x.dtype:
-            return x[nodes].add_(self._ways[..., columns][centres, nodes])
-        return torch.addmm(x[nodes], self._centre_matrices[centres, nodes], x - x[self.seen.geometry.origin])
+            return points.add_(self._ways[..., columns][centres, nodes])
+        return points.addmm_(self._centre_matrices[centres, nodes], x - x[self.seen.geometry.origin])
 
     @cached_property
     def _centre_matrices(self) -> Tensor:

@@ -25,6 +25,8 @@ from torchgossip.rules._geometric import CAF, IOS, GeometricMedian, SupportedMed
 from torchgossip.rules._krum import Krum, MultiKrum
 from torchgossip.rules._premixing import NNM, Bucketing
 from torchgossip.rules._screening import BALANCE, UBAR
+from torchgossip.rules._supports import Supports as Supports
+from torchgossip.rules._supports import from_supports as from_supports
 from torchgossip.rules._trimming import Trimming
 from torchgossip.rules._vectors import GramRule, VectorRule
 from torchgossip.rules._vectors import checked_aggregate as checked_aggregate

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgossip.rules import _distances
+from torchgossip.rules import _distances, _supports
 from torchgossip.rules._context import Context
 from torchgossip.rules._vectors import GramRule, shares_of
 from torchgossip.support import declarations
@@ -32,10 +32,13 @@ class BoxedMean(GramRule):
     _boxes = True
 
     def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
-        inner, size = gram.numpy(), gram.shape[1]
+        inner = gram.numpy()
+        return torch.from_numpy(self._from_supports(inner, _supports.supports(inner, byzantine), byzantine))
+
+    def _from_supports(self, gram: np.ndarray, supports: np.ndarray, byzantine: int) -> np.ndarray:
         # Among few vectors, the attackers and one that they copy would set the median, and take all the weight.
-        middle = min(size - 1, max((size - 1) // 2, byzantine + 1))
-        lengths, farthest = _distances.lengths(inner), _distances.supported_reach(inner, byzantine, middle)
+        middle = min(gram.shape[1] - 1, max((gram.shape[1] - 1) // 2, byzantine + 1))
+        lengths, farthest = _distances.lengths(gram), _supports.raised(supports, middle)
 
         def pull(squared: np.ndarray) -> np.ndarray:
             squared = np.minimum(squared, farthest)
@@ -44,8 +47,8 @@ class BoxedMean(GramRule):
 
         shares = pull(lengths)
         for _ in range(_ITERATIONS):
-            shares = pull(_distances.to_mean(inner, lengths, shares))
-        return torch.from_numpy(shares)
+            shares = pull(_distances.to_mean(gram, lengths, shares))
+        return shares
 
     def aggregate(self, vectors: Tensor, weights: Tensor, byzantine: int, context: Context | None = None) -> Tensor:
         return mean_in_box(

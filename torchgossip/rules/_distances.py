@@ -38,10 +38,3 @@ def smallest(values: Array, count: int) -> Array:
 
 def normalised(weights: Array) -> Array:
     return weights / np.einsum("...m->...", weights, dtype=np.float64)[..., None]
-
-
-def supported_reach(gram: Array, byzantine: int, middle: int) -> Array:
-    """`[batch, m]`, each vector's squared distance from its `b`-th nearest other, raised to that of rank `middle`."""
-    distances = pairwise(gram)
-    distances.sort()
-    return np.maximum(distances[..., byzantine], np.sort(distances[..., byzantine])[:, middle, None])

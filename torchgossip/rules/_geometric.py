@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgossip.network import Counts
-from torchgossip.rules import _distances
+from torchgossip.rules import _distances, _supports
 from torchgossip.rules._distances import Array
 from torchgossip.rules._vectors import GramRule
 from torchgossip.support import checks
@@ -64,8 +64,12 @@ class SupportedMedian(GeometricMedian):
     """
 
     def coefficients(self, gram: Tensor, weights: Tensor, byzantine: int) -> Tensor:
-        farthest = _distances.supported_reach(gram.numpy(), byzantine, (gram.shape[1] - 1) // 2)
-        return torch.from_numpy(_weiszfeld(gram.numpy(), self.iterations, self.smoothing**2, farthest))
+        inner = gram.numpy()
+        return torch.from_numpy(self._from_supports(inner, _supports.supports(inner, byzantine), byzantine))
+
+    def _from_supports(self, gram: Array, supports: Array, byzantine: int) -> Array:
+        farthest = _supports.raised(supports, (gram.shape[1] - 1) // 2)
+        return _weiszfeld(gram, self.iterations, self.smoothing**2, farthest)
 
     def min_vectors(self, byzantine: int) -> int:
         return byzantine + 1

@@ -18,7 +18,6 @@ from torchgossip.network import Network
 from torchgossip.rules import BoxedMean, mean_in_box, stride
 
 _SAMPLED_COLUMNS = 64
-_ROWS_AT_ONCE = 7
 
 _Shares = list[tuple[Batch, Tensor]]
 
@@ -45,16 +44,14 @@ class BoxMixer(GramMixer):
         for batch, own in shares:
             attackers[batch.nodes] = own[:, batch.honest :].sum(1, keepdim=True)
             strides[batch.nodes] = stride(batch.size, batch.assumed)
-        honest = [pair for batch, own in shares for pair in zip(batch.rows.tolist(), own.numpy(), strict=True)]
         for columns, block in self._boxes.blocks(x):
-            sent = messages.vectors(seen, nodes, nodes, columns)
-            block[:n], block[n : 2 * n] = x[:, columns], sent
+            rows, sent = x[:, columns], messages.vectors(seen, nodes, nodes, columns)
+            block[:n], block[n : 2 * n] = rows, sent
             low, high = self._boxes.run(block).chunk(2)
             sent.clamp_(low, high).mul_(attackers)
-            rows, lows, highs, sums = (part.numpy() for part in (x[:, columns], low, high, sent))
-            for members, own in honest:
-                _add_clamped(rows, members, own, lows[members[0]], highs[members[0]], sums[members[0]])
-            torch.lerp(x[:, columns], sent.clamp_(low, high), strides, out=result[:, columns])
+            for batch, own in shares:
+                _add_clamped(rows, batch, own, low, high, sent)
+            torch.lerp(rows, sent.clamp_(low, high), strides, out=result[:, columns])
         return result
 
     def _mix_batch(self, seen: Star, vectors: Tensor, batch: Batch) -> tuple[Tensor | None, Tensor]:
@@ -86,15 +83,13 @@ def _boxes_of(batches: list[Batch], nodes: int) -> Program:
     return Program(circuit, bounds)
 
 
-def _add_clamped(block: Array, rows: list[int], shares: Array, low: Array, high: Array, out: Array) -> None:
-    """One node's shares of its honest vectors. A few at a time stay in cache."""
-    clamped = np.empty((_ROWS_AT_ONCE, len(out)), out.dtype)
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        part = rows[start : start + _ROWS_AT_ONCE]
-        for row, place in zip(part, clamped, strict=False):
-            np.maximum(block[row], low, out=place)
-            np.minimum(place, high, out=place)
-        out += shares[start : start + len(part)] @ clamped[: len(part)]
+def _add_clamped(block: Tensor, batch: Batch, shares: Tensor, low: Tensor, high: Tensor, out: Tensor) -> None:
+    """Each node's shares of its honest vectors."""
+    clamped = block.new_empty(batch.honest, block.shape[1])
+    columns, lows, highs, sums = clamped.T, low.unbind(), high.unbind(), out.unbind()
+    for node, rows, own in zip(batch.nodes.tolist(), batch.rows, shares[:, : batch.honest], strict=True):
+        torch.index_select(block, 0, rows, out=clamped).clamp_(lows[node], highs[node])
+        sums[node].addmv_(columns, own)
 
 
 class _Clamping:
@@ -105,26 +100,29 @@ class _Clamping:
 
     def __init__(self, direction: Direction, batch: Batch) -> None:
         self._direction, self._batch = direction, batch
-        x, units, self._weights = (part.numpy() for part in direction.sample(_SAMPLED_COLUMNS))
+        x, units, weights = (part.numpy() for part in direction.sample(_SAMPLED_COLUMNS))
         self._honest, self._units = x[batch.rows.numpy()], units[batch.nodes.numpy()]
-        self._honest = self._honest - self._honest[:, :1]
+        self._honest -= self._honest[:, :1].copy()
+        self._aim = self._units * weights
+        self._along = np.einsum("bjk,bk->bj", self._honest, self._aim)
+        # Each end of the box is the message, clamped between two honest values.
         ends = np.full((len(self._units), batch.byzantine, x.shape[1]), np.inf, x.dtype)
-        self._sorted = np.concatenate([-ends, np.sort(self._honest, 1), ends], 1)
+        ordered = np.concatenate([-ends, np.sort(self._honest, 1), ends], 1)
+        self._ends = [ordered[:, [k, k + batch.byzantine]] for k in (batch.assumed, batch.size - 1 - batch.assumed)]
 
     def correction(self, shares: Array, offsets: Array, centres: Array) -> Array:
-        batch, honest = self._batch, self._batch.honest
+        honest, dtype = self._batch.honest, self._honest.dtype
         sent = offsets[..., None] * self._units
         if centres.any():
             sent += self._centres[centres, np.arange(centres.shape[1])]
-        low, high = (
-            np.clip(sent, self._sorted[:, k], self._sorted[:, k + batch.byzantine])
-            for k in (batch.assumed, batch.size - 1 - batch.assumed)
-        )
-        bounds = [torch.from_numpy(end.astype(self._honest.dtype)[:, :, None]) for end in (low, high)]
-        own = shares[:, :, None, :honest].astype(self._honest.dtype)
-        moved = (own @ torch.clamp(torch.from_numpy(self._honest), *bounds).numpy() - own @ self._honest)[:, :, 0]
-        moved = moved + shares[..., honest:].sum(2, keepdims=True) * (np.clip(sent, low, high) - sent)
-        return np.einsum("cbk,bk->cb", moved, self._units * self._weights)
+        with np.errstate(over="ignore"):
+            rounded = sent.astype(dtype)
+        low, high = (_clamped(rounded, end[:, 0], end[:, 1]) for end in self._ends)
+        boxed = torch.clamp(*map(torch.from_numpy, (self._honest, low[:, :, None], high[:, :, None]))).numpy()
+        mean = (shares[:, :, None, :honest].astype(dtype) @ boxed)[:, :, 0]
+        moved = np.einsum("cbk,bk->cb", mean, self._aim) - np.einsum("cbj,bj->cb", shares[..., :honest], self._along)
+        cut = np.einsum("cbk,bk->cb", _clamped(rounded, low, high) - sent, self._aim)
+        return moved + shares[..., honest:].sum(2) * cut
 
     @cached_property
     def _centres(self) -> Array:
@@ -132,3 +130,8 @@ class _Clamping:
         edges = self._direction.seen.edges.index[self._batch.edges[:, : self._batch.honest - 1]]
         weights = self._direction.centre_weights.numpy()[:, edges.numpy()]
         return (weights.swapaxes(0, 1) @ self._honest[:, 1:]).swapaxes(0, 1)
+
+
+def _clamped(values: Array, low: Array, high: Array) -> Array:
+    """Twice as quick as `np.clip`."""
+    return np.minimum(np.maximum(values, low), high)

@@ -21,7 +21,7 @@ from torchgossip.gossip.mixers._contexts import Contexts
 from torchgossip.gossip.mixers._neighbourhoods import Batch
 from torchgossip.gossip.mixers._vectors import VectorMixer
 from torchgossip.network import Network
-from torchgossip.rules import Edges, GramRule, checked_coefficients
+from torchgossip.rules import Edges, GramRule, Supports, checked_coefficients, from_supports
 from torchgossip.support import memory
 
 Array = np.ndarray  # on matrices this small, NumPy is the quicker
@@ -106,13 +106,17 @@ class _Grams:
 
     def shares(self, rule: GramRule, offsets: Array, centres: Array, trial: bool = False) -> Array:
         """`[candidates, batch, m]`, the rule's coefficients."""
-        batch, context = self._batch, None
+        batch, gram, context = self._batch, self._gram(offsets, centres), None
+        flat = gram.reshape(-1, batch.size, batch.size)
+        if trial and (shares := from_supports(rule)):
+            supports = self._supports.of(gram).reshape(-1, batch.size)
+            return shares(flat, supports, batch.assumed).reshape(*offsets.shape, -1)
         if rule.needs_context:
             fetch = partial(self._vectors, torch.from_numpy(offsets.ravel()), torch.from_numpy(centres.ravel()))
             context = self._contexts.make(fetch, len(offsets), trial)
-        gram = torch.from_numpy(self._gram(offsets, centres).reshape(-1, batch.size, batch.size))
         weights = torch.cat([batch.weights] * len(offsets))
-        return checked_coefficients(rule, gram, weights, batch.assumed, context).numpy().reshape(*offsets.shape, -1)
+        found = checked_coefficients(rule, torch.from_numpy(flat), weights, batch.assumed, context)
+        return found.numpy().reshape(*offsets.shape, -1)
 
     def pushes(self, rule: GramRule, tried: Tensor, around: Tensor, further: Correction | None = None) -> Tensor:
         """`[candidates, batch]`, how far the rule's result lies from the node along the direction."""
@@ -143,6 +147,10 @@ class _Grams:
     def _to_centres(self, centres: Array) -> list[Array]:
         """For the way `o` from the node to each centre: `⟨o, x_j − x_i⟩`, `⟨o, u⟩` and `‖o‖²`."""
         return [table[centres, np.arange(centres.shape[1])] for table in self._centre_tables]
+
+    @cached_property
+    def _supports(self) -> Supports:
+        return Supports(self._honest, self._batch.byzantine, self._batch.assumed)
 
     @cached_property
     def _centre_tables(self) -> tuple[Array, ...]:
