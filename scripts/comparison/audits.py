@@ -40,6 +40,7 @@ CASES = [
     # Sending less.
     *(Case("consortium", settings=settings) for settings in (EVERY_STEP, TWO_BITS)),
     *(Case(scenario, settings=f"{TEN_STEPS} {TWO_BITS}") for scenario in ("mixed", "sparse", "split")),
+    *(Case("text", settings=settings, quick=True) for settings in (TWO_BITS, "gossip.bits=4")),
 ]
 
 
