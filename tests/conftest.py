@@ -1,4 +1,5 @@
 import dataclasses
+import gc
 import sys
 
 import compositions
@@ -12,6 +13,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the tests run side by side
 compositions.remember()
+
+
+def pytest_collection_finish():
+    """What the test files have imported stays, so the collector need not go through it again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

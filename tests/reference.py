@@ -32,7 +32,7 @@ def default_step(graph):
 
 
 def length(z):
-    return math.hypot(*z) if np.isfinite(z).all() else math.inf
+    return math.hypot(*z.tolist()) if np.isfinite(z).all() else math.inf
 
 
 def clip(norm, tau):

@@ -16,7 +16,7 @@ from omegaconf import __version__ as omegaconf_version
 from torchgossip.cli import _workers
 from torchgossip.cli._composing import SweepLoader
 from torchgossip.jobs import process
-from torchgossip.runs import configs
+from torchgossip.runs import configs, storage
 
 CLEAN_UP = ExitStack()  # to be closed when a launch ends: Hydra tells a callback only of a sweep that succeeds
 
@@ -64,7 +64,7 @@ class SweepCallback(Callback):
             CLEAN_UP.enter_context(_workers.supervising(Path(config.hydra.sweep.dir)))
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        if config.command != "inspect":
+        if any(Path(config.hydra.sweep.dir).rglob(storage.CONFIG)):
             print(f"\nCompare the runs: {process.program('torchgossip')} report {shlex.quote(config.hydra.sweep.dir)}")
 
 

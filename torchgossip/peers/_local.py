@@ -4,6 +4,7 @@ import os
 import random
 import socket
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 
 import networkx as nx
@@ -43,7 +44,8 @@ def create(graph: nx.Graph, folder: str | os.PathLike[str], names: Sequence[str]
 
 def _free_addresses(count: int) -> list[str]:
     found: list[str] = []
-    for port in random.SystemRandom().sample(_PORTS, len(_PORTS)):
+    start = random.SystemRandom().randrange(len(_PORTS))
+    for port in chain(_PORTS[start:], _PORTS[:start]):
         with socket.socket() as probe:
             try:
                 probe.bind((_LOOPBACK, port))
