@@ -3,8 +3,8 @@
 measure (one pass over X) ──► attack (scalars) ──► weigh (the rule; scalars) ──► mix (one pass over X)
 """
 
+from torchgossip.gossip._arguments import check_vectors as check_vectors
 from torchgossip.gossip._gossip import Gossip
-from torchgossip.gossip._gossip import check_vectors as check_vectors
 from torchgossip.gossip._phase import run_phase as run_phase
 from torchgossip.gossip.mixers import RoundStats
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgossip import rules
 from torchgossip.distributed.ranks import Ranks
-from torchgossip.gossip._gossip import resolve_step_size
+from torchgossip.gossip._arguments import resolve_step_size
 from torchgossip.gossip.host import Host
 from torchgossip.gossip.kernels import star
 from torchgossip.gossip.measuring import Star
