@@ -30,12 +30,12 @@ def test_only_optional_arguments_may_join_a_listed_signature():
 
 def test_the_import_is_light_and_changes_nothing():
     code = """
-import logging, random, sys, torch
+import gc, logging, random, sys, torch
 def state():
     return torch.get_rng_state().tolist(), random.getstate(), torch.get_num_threads(), logging.root.handlers[:]
-before = state()
+before = state(), gc.isenabled(), gc.get_freeze_count()
 import torchgossip
-assert state() == before
+assert (state(), gc.isenabled(), gc.get_freeze_count()) == before
 heavy = "hydra", "tensorboard", "torchvision", "sklearn", "matplotlib", "pandas", "grpc"
 print([name for name in heavy if name in sys.modules])
 """

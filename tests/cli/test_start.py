@@ -49,3 +49,10 @@ def test_a_built_in_target_gets_copies_and_nested_targets_made():
     nested = {"_target_": "torchgossip.Gossip", "rule": {"_target_": "torchgossip.rules.Krum"}}
     gossip = plugins.make("gossip", nested, tg.Network(tg.topologies.complete(4)))
     assert isinstance(gossip.rule, tg.rules.Krum)
+
+
+def test_what_was_frozen_stays_frozen():
+    gc.freeze()
+    with uncollected():
+        pass
+    assert gc.get_freeze_count()

@@ -13,5 +13,8 @@ def uncollected() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():  # or this would thaw what somebody else froze
+            gc.freeze()
+            gc.unfreeze()  # it is all in the oldest generation now, without a pass through each younger one
         if was_on:
             gc.enable()
