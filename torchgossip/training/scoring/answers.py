@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,19 +37,18 @@ class Answers:
         scores = self.scores.double()
         return scores if self.axis is None else scores[..., 1] - scores[..., 0]
 
-    def by_class(self) -> Tensor:
+    def by_class(self) -> np.ndarray:
         """`[2, classes]`: the labels of each class, and the right answers to them.
 
         Where a sample has several labels, each label's no and yes are two classes.
         """
-        numbers, count = self.truth, 2 if self.axis is None else self.scores.shape[-1]
+        numbers, counted, right = (part.cpu().numpy() for part in (self.truth, self.counted, self.right))
+        count = 2 if self.axis is None else self.scores.shape[-1]
         if self.axis is None and numbers.ndim == 2:
             count *= numbers.shape[1]
-            numbers = numbers + torch.arange(0, count, 2, device=numbers.device)
-        known = self.counted & (numbers >= 0) & (numbers < count)  # a user's loss may mask others
-        cells = torch.where(known, numbers + count * self.right, 2 * count).flatten()
-        wrong, right = cells.bincount(minlength=2 * count + 1)[:-1].view(2, count).cpu()
-        return torch.stack([wrong + right, right])
+            numbers = numbers + np.arange(0, count, 2)
+        known = counted & (numbers >= 0) & (numbers < count)  # a user's loss may mask others
+        return np.stack([np.bincount(numbers[kept], minlength=count) for kept in (known, known & right)])
 
     def surprise(self) -> float:
         """The plain cross-entropy, summed over the labels."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
@@ -90,7 +91,7 @@ class Tally:
             balanced if self._task.classes else None,
             auroc if has_two_classes(self._task) else None,
             perplexity if is_of_sequences(self._task) else None,
-            self._sums[0].by_class[0],
+            torch.from_numpy(self._sums[0].by_class[0]),
         )
 
 
@@ -99,7 +100,7 @@ class _Sums:
 
     def __init__(self, with_auroc: bool, with_perplexity: bool) -> None:
         self.loss, self.hits, self.surprise = 0.0, 0.0, 0.0 if with_perplexity else math.nan
-        self.by_class = torch.zeros(2, 0, dtype=torch.long, device="cpu")
+        self.by_class = np.zeros((2, 0), np.int64)
         self.outputs: list[Any] = []
         self._with_auroc = with_auroc
         self._margins: list[list[Tensor]] = []  # of each batch's two classes
@@ -121,8 +122,8 @@ class _Sums:
             self._margins.append([answers.margins[answers.counted & (answers.truth == k)].cpu() for k in (0, 1)])
 
     def balanced_accuracy(self) -> float:
-        labels, hits = self.by_class.double()
-        return float((hits / labels).nanmean())
+        labels, hits = self.by_class[:, self.by_class[0] > 0]
+        return float((hits / labels).mean()) if len(labels) else math.nan
 
     def auroc(self) -> float:
         """The share of pairs in which the positive sample has the larger margin. A tie counts half."""
@@ -136,5 +137,5 @@ class _Sums:
         return below / (2 * len(negatives) * len(positives))
 
 
-def _widened(counts: Tensor, width: int) -> Tensor:
-    return torch.nn.functional.pad(counts, (0, width - counts.shape[1]))
+def _widened(counts: np.ndarray, width: int) -> np.ndarray:
+    return np.hstack([counts, np.zeros((2, width - counts.shape[1]), counts.dtype)])
