@@ -29,7 +29,7 @@ def rounded(values, bits):
 
 
 @every_width
-@pytest.mark.parametrize("width", [1, 5, 256, 1000, 270_000])
+@pytest.mark.parametrize("width", [1, 5, 256, 1000, 530_000])
 def test_a_message_adds_what_the_definition_says(bits, width):
     codec, (x, copy) = Codec(bits), torch.randn(2, width).double()
     x[: width // 2] = copy[: width // 2]

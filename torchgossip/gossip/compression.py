@@ -14,7 +14,7 @@ BLOCK = 256  # numbers that share a scale
 # that is cut off takes many rounds to arrive.
 _SPACING = {2: 1.4, 4: 0.4, 8: 1 / 16}
 _SCALE = torch.bfloat16  # its product with a level is exact, so every machine adds the same, with or without FMA
-_PART = 2**10 * BLOCK  # numbers that stay in cache
+_PART = 2**11 * BLOCK  # numbers that stay in cache
 
 
 class Codec:
@@ -36,16 +36,20 @@ class Codec:
     def encode(self, x: Tensor, copy: Tensor) -> Tensor:
         """The message that takes `copy` towards `x`, as `uint8`. Both are `[d]`, and stay as they are."""
         message = x.new_empty(self.size(len(x)), dtype=torch.uint8)
-        for part, scales, packed in self._parts(message, len(x)):
-            working = torch.promote_types(x.dtype, torch.float32)
-            levels, scales[:] = self._fitted(_in_blocks(x[part].to(working) - copy[part]))
-            # Byte j of a block holds its numbers j, j + 64 and so on, so that whole rows are packed at once.
-            first, *others = levels.view(len(levels), self._per_byte, -1).unbind(1)
-            for place, other in enumerate(others, 1):
-                first.add_(other, alpha=1 << place * self.bits)
-            packed.copy_(first.add_(255 / 2).to(torch.int32))  # which counts each level from the lowest
+        working = torch.promote_types(x.dtype, torch.float32)
+        from_lowest = sum(self._half << place for place in range(0, 8, self.bits))
+        with torch.inference_mode():
+            for part, scales, packed in self._parts(message, len(x)):
+                floors = self._floors(blocks := _in_blocks(x[part].to(working) - copy[part]))
+                # Byte j of a block holds its numbers j, j + 64 and so on, so that whole rows are packed at once.
+                first, *others = floors.to(torch.int8).view(torch.uint8).unflatten(1, (self._per_byte, -1)).unbind(1)
+                torch.add(first, from_lowest, out=packed)  # the bytes wrap around, which undoes the signs
+                for place, other in enumerate(others, 1):
+                    packed.add_(other, alpha=1 << place * self.bits)
+                scales.copy_(_fit(blocks, floors.add_(0.5)))
         return message
 
+    @torch.inference_mode()
     def add(self, copy: Tensor, message: Tensor) -> None:
         """Add a message of the right size to `copy`. Whatever its bytes, the worst is a copy that is not finite."""
         shifts = torch.arange(0, 8, self.bits, dtype=torch.uint8, device=copy.device)[:, None]
@@ -56,16 +60,13 @@ class Codec:
 
     def rounded(self, differences: Tensor) -> Tensor:
         """What `add` would add for each row of `[n, d]`, without the bytes in between. It overwrites its argument."""
-        levels, scales = self._fitted(_in_blocks(differences))
-        return levels.mul_(scales.to(levels.dtype)).flatten(-2)[..., : differences.shape[-1]]
+        levels = self._floors(blocks := _in_blocks(differences)).add_(0.5)
+        return levels.mul_(_fit(blocks, levels).to(_SCALE).to(levels.dtype)).flatten(-2)[..., : differences.shape[-1]]
 
-    def _fitted(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
-        """The levels and the scales. `blocks` is used up."""
-        spacing = torch.linalg.vector_norm(blocks, dim=-1, keepdim=True) * (_SPACING[self.bits] / BLOCK**0.5)
-        levels = blocks * spacing.reciprocal_().nan_to_num_(0, 0)
-        levels.floor_().clamp_(-self._half, self._half - 1).add_(0.5)
-        scales = blocks.mul_(levels).sum(-1) / torch.linalg.vector_norm(levels, dim=-1).square_()
-        return levels, scales.to(_SCALE)[..., None]
+    def _floors(self, blocks: Tensor) -> Tensor:
+        """Each number's level, less 1/2."""
+        spacing = torch.linalg.vector_norm(blocks, dim=-1, keepdim=True).mul_(_SPACING[self.bits] / BLOCK**0.5)
+        return (blocks * spacing.reciprocal_().nan_to_num_(0, 0)).floor_().clamp_(-self._half, self._half - 1)
 
     def _parts(self, message: Tensor, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Runs of whole blocks, and then a short one: their numbers' places, and views of their scales and levels."""
@@ -74,6 +75,12 @@ class Codec:
         for start, stop in pairwise(sorted({*range(0, width, _PART), width - width % BLOCK, width})):
             blocks = slice(start // BLOCK, -(-stop // BLOCK))
             yield slice(start, stop), scales[blocks], packed[blocks]
+
+
+def _fit(blocks: Tensor, levels: Tensor) -> Tensor:
+    """Each block's scale. `blocks` is used up."""
+    squares = torch.linalg.vector_norm(levels, dim=-1, keepdim=True).square_()
+    return blocks.mul_(levels).sum(-1, keepdim=True).div_(squares)
 
 
 def _in_blocks(values: Tensor) -> Tensor:
