@@ -36,8 +36,9 @@ def text(cell: Any) -> str:
         cell = cell.decode(errors="replace")
     if not isinstance(cell, str) and (cell := str(cell)) in ("None", "nan", "NaN", "NaT", "<NA>"):
         return ""
-    cell = unescaped(cell)
-    cell = " ".join(unicodedata.normalize("NFC", cell if cell.isprintable() else cell.translate(_UNSEEN)).split())
+    if not (cell.isascii() and cell.isprintable()) or " " in cell or "_" in cell:
+        cell = unescaped(cell)
+        cell = " ".join(unicodedata.normalize("NFC", cell if cell.isprintable() else cell.translate(_UNSEEN)).split())
     if cell.endswith(".0") and cell[:-2].lstrip("-").isdecimal():
         return cell[:-2]
     return _TRUTHS.get(cell.lower(), cell)
@@ -109,7 +110,7 @@ def usual_mark(columns: Iterable[Sequence[str]]) -> str | None:
     marks = set()
     for cells in columns:
         mark = decimal_marks(cells[:200])
-        if len(mark) == 1 and _are_numbers(cells, mark):
+        if len(mark) == 1 and mark not in marks and _are_numbers(cells, mark):
             marks.add(mark)
     return marks.pop() if len(marks) == 1 else None
 

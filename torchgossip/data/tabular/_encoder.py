@@ -22,7 +22,7 @@ from torchgossip.data.tabular._target import Target
 from torchgossip.files import edition, headers, spelling
 from torchgossip.support import checks, memory
 
-_BLOCK_VALUES = 280_000  # they stay in the cache until they are transposed; a power of two would crowd it
+_BLOCK_VALUES = 2**20  # they stay in the cache; with fewer, the threads would mostly wait for the interpreter
 _BATCH = 2048
 _FILE_NAME = re.compile(r"\S+\.(csv|tsv|txt|parquet|xlsx|gz|bz2|xz|zip)", re.IGNORECASE)
 
@@ -175,18 +175,18 @@ def assemble(columns: Sequence[Encoded], rows: np.ndarray) -> Tensor:
         f"making {starts[-1]:,} features of each row",
         f"Name the widest column, {widest.name!r}, in data.drop, or use fewer rows.",
     )
-    inputs = np.empty((len(rows), starts[-1]), np.float32)
+    inputs = np.zeros((len(rows), starts[-1]), np.float32)
     size = max(64, _BLOCK_VALUES // starts[-1])
 
     def fill(first: int) -> None:
-        picked = rows[first : first + size]
-        block = np.empty((starts[-1], len(picked)), np.float32)
-        for (feature, values), start, end in zip(columns, starts[:-1], starts[1:], strict=True):
+        picked, block = rows[first : first + size], inputs[first : first + size]
+        row_starts = np.arange(0, block.size, starts[-1])
+        for (feature, values), start in zip(columns, starts, strict=False):
+            own = values.take(picked, mode="clip")  # the mode that checks nothing
             if isinstance(feature, Scaled):
-                values.take(picked, out=block[start], mode="clip")  # the mode that needs no buffer
+                block[:, start] = own
             else:
-                block[start:end] = values.take(picked) == np.arange(end - start, dtype=values.dtype)[:, None]
-        inputs[first : first + size] = block.T
+                block.reshape(-1)[start:][(row_starts + own)[own >= 0]] = 1
 
     _threads.each(fill, range(0, len(rows), size), len(rows))
     return torch.from_numpy(inputs)

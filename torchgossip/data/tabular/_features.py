@@ -12,6 +12,7 @@ from torchgossip.data.tabular import _dates
 from torchgossip.data.tabular._column import Column
 from torchgossip.files import edition, spelling
 
+_CACHED_ROWS = 2**16
 _MOST_CATEGORIES = 100
 _FEW = 20  # rows or values from which nothing can be told about ids
 _MOST_AGES = 150  # a sorted column with more whole numbers in a row counts something
@@ -58,11 +59,11 @@ class Scaled:
 
     def standardised(self, values: np.ndarray) -> tuple[np.ndarray, int]:
         """With how many were clipped."""
+        result = np.empty(len(values), np.float32)
         with np.errstate(over="ignore"):
-            result = np.divide(
-                values - self.mean, self.scale, out=np.empty(len(values), np.float32), casting="same_kind"
-            )
-        result[np.isnan(result)] = 0
+            for part in (slice(start, start + _CACHED_ROWS) for start in range(0, len(values), _CACHED_ROWS)):
+                np.divide(values[part] - self.mean, self.scale, out=result[part], casting="same_kind")
+        np.copyto(result, 0, where=np.isnan(result))
         if self.clip is None or -self.clip <= result.min(initial=0) <= result.max(initial=0) <= self.clip:
             return result, 0
         return result.clip(-self.clip, self.clip), int(np.count_nonzero(np.abs(result) > self.clip))
@@ -189,7 +190,7 @@ def _is_id(name: str, values: np.ndarray) -> bool:
 def _gives_away(name: str, values: np.ndarray, targets: np.ndarray | None) -> bool:
     """Whether it is an id or a counter, along which the target changes far less often than by chance."""
     top = values[:10_000][~np.isnan(values[:10_000])]
-    if edition.is_first() or len(top) < _FEW // 2 or (top % 1).any():
+    if edition.is_first() or len(top) < _FEW // 2 or (top != top.round()).any():
         return False
     steps, distinct = np.diff(top), len(np.unique(top))
     is_unique, is_sorted = distinct == len(top), (steps >= 0).all() or (steps <= 0).all()
