@@ -117,7 +117,7 @@ def boxed_mean(vectors, b):
     farthest, centre = np.maximum(support, typical(support)), vectors[0]
     for _ in range(4):
         distances = np.minimum([length(v - centre) for v in vectors], farthest)
-        shares = 1 / np.maximum(distances, max(typical(distances), 1e-15))
+        shares = 1 / np.maximum(distances, max(typical(distances), sorted(distances)[-1 - b] / 4, 1e-15))
         centre = np.average(vectors, 0, shares)
     ordered = np.sort(vectors, 0)
     mean = np.average(vectors.clip(ordered[b], ordered[-1 - b]), 0, shares)

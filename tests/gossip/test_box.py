@@ -10,6 +10,7 @@ from samples import Problem, assert_close
 
 import torchgossip as tg
 from torchgossip.gossip.mixers import _circuits
+from torchgossip.gossip.node import NodeGossip
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too few neighbours|cannot protect)")
 
@@ -47,6 +48,29 @@ def test_the_result_lies_among_the_honest_values_of_each_coordinate(seed):
 def test_an_attacker_that_echoes_cannot_stop_three_sites_from_mixing():
     x, gossip = torch.randn(3, 1000), tg.Gossip(tg.Network(nx.complete_graph(3), 1), tg.rules.BoxedMean())
     assert tg.average(x, gossip, 10).relative_variance[-1] < 0.01
+
+
+@pytest.mark.parametrize(
+    ("groups", "b"), [((3, 3), 2), ((2, 2, 2), 2), ((2, 2), 1), ((4, 3), 2), ((4, 4), 3), ((3, 3, 3), 3), ((7, 7), 2)]
+)
+@pytest.mark.parametrize("spread", [0, 0.01])
+def test_attackers_that_echo_cannot_keep_groups_of_sites_apart(groups, b, spread):
+    x = torch.randn(len(groups), 300).repeat_interleave(torch.tensor(groups), 0)
+    x += spread * torch.randn_like(x)
+    gossip = tg.Gossip(tg.Network(nx.complete_graph(len(x)), b), tg.rules.BoxedMean())
+    assert tg.average(x, gossip, 40).relative_variance[-1] < 0.005**2
+
+
+def test_a_peers_gain_tells_how_much_of_an_offset_got_through():
+    vectors = torch.randn(6, 2000, dtype=torch.float64)
+    vectors[5] = vectors[:5].mean(0)
+    vectors[5, :20] += 8  # no longer than the others, so that its share is whole
+    node = NodeGossip(tg.Network(nx.complete_graph(6)), 0, tg.rules.BoxedMean(1), "auto", 0)
+    gains = node.mix(vectors.clone(), range(5), 0, None).gains
+    ordered, offsets = vectors.sort(0).values, vectors[1:] - vectors[0]
+    passed = ((vectors[1:].clamp(ordered[1], ordered[-2]) - vectors[0]) * offsets).sum(1) / offsets.square().sum(1)
+    assert gains.tolist() == pytest.approx(passed.tolist(), rel=0.05)
+    assert gains[-1] < 0.7 < gains[:-1].min()
 
 
 @pytest.mark.parametrize("shape", ["coordinate", "both"])

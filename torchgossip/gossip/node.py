@@ -30,6 +30,7 @@ class NodeGossip:
         robust_size: the fewest vectors, its own included, among which the rule withstands that many.
         pace: the share of the rule's move that the node should make, given every row's size.
         state, memory: the rule's notes on one averaging problem, and on the whole run.
+        is_settling: set it once training is over, and the rounds only bring the nodes to one model.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class NodeGossip:
             self.pace = pace(sizes[row], [sizes[j] for j in network.senders[self._index].tolist()], self.assumed)
         self.state: dict[str, Any] = {}
         self.memory: dict[str, Any] = {}
+        self.is_settling = False
 
     def mix(self, vectors: Tensor, arrived: Sequence[int], round: int, loss: Loss) -> Verdict:
         """Row 0 of `vectors` is the node's. Of the neighbours', which are used up, those in `arrived` count."""

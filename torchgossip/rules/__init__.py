@@ -7,6 +7,7 @@ does so from their inner products.
 from torchgossip.rules._base import known_strongest_norms as known_strongest_norms
 from torchgossip.rules._baselines import Isolated, Oracle, Plain
 from torchgossip.rules._boxed import BoxedMean
+from torchgossip.rules._boxed import box_of as box_of
 from torchgossip.rules._boxed import is_boxed as is_boxed
 from torchgossip.rules._boxed import mean_in_box as mean_in_box
 from torchgossip.rules._boxed import stride as stride

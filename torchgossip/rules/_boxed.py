@@ -13,6 +13,7 @@ from torchgossip.rules._vectors import GramRule, shares_of
 from torchgossip.support import declarations
 
 _ITERATIONS = 3
+_LEAST_TYPICAL = 1 / 4  # of the (b+1)-th largest distance
 
 
 class BoxedMean(GramRule):
@@ -22,7 +23,8 @@ class BoxedMean(GramRule):
     within the honest values. The share `s_j` is inverse to the distance of `v_j` from the mean that the shares give.
     As in `SupportedMedian`, a group of more than `b` vectors is not discounted. Unlike there, no distance counts as
     less than a typical one, so a message gains nothing by lying at the centre in all but a few coordinates. That
-    is the median, and at least the `(b+2)`-th smallest.
+    is the median, and at least the `(b+2)`-th smallest. It is also at least a quarter of the `(b+1)`-th largest, which
+    attackers cannot raise, so they cannot silence distant honest vectors by siding with the near ones.
 
     Among `m` vectors, the node goes `1/2 + 2/m` of the way there, and at most all of it. A shorter stride passes on
     less of the attackers' push, and a large neighbourhood averages enough noise away to afford that.
@@ -38,11 +40,14 @@ class BoxedMean(GramRule):
     def _from_supports(self, gram: np.ndarray, supports: np.ndarray, byzantine: int) -> np.ndarray:
         # Among few vectors, the attackers and one that they copy would set the median, and take all the weight.
         middle = min(gram.shape[1] - 1, max((gram.shape[1] - 1) // 2, byzantine + 1))
+        far = max(0, gram.shape[1] - 1 - byzantine)
         lengths, farthest = _distances.lengths(gram), _supports.raised(supports, middle)
 
         def pull(squared: np.ndarray) -> np.ndarray:
             squared = np.minimum(squared, farthest)
-            typical = np.maximum(np.sort(squared)[:, middle, None], 1e-30)
+            ordered = np.sort(squared)
+            least = np.maximum(_LEAST_TYPICAL**2 * ordered[:, far, None], 1e-30)
+            typical = np.maximum(ordered[:, middle, None], least)
             return _distances.normalised(1 / np.sqrt(np.maximum(squared, typical)))
 
         shares = pull(lengths)
@@ -74,13 +79,16 @@ def stride(size: int, byzantine: int) -> float:
 
 def mean_in_box(vectors: Tensor, shares: Tensor, byzantine: int) -> Tensor:
     """The rule's result, from `[batch, m, d]` and `[batch, m]`. Each column depends on that column alone."""
-    slabs = vectors.unbind(1)
-    low, high = (
-        _kth(slabs, byzantine, *order) for order in ((torch.minimum, torch.maximum), (torch.maximum, torch.minimum))
-    )
+    low, high = box_of(vectors, byzantine)
     mean = shares.to(vectors)[:, None] @ vectors.clamp(low[:, None], high[:, None])
     mean = mean[:, 0].clamp_(low, high)  # which only undoes rounding, so that equal values stay equal
-    return torch.lerp(slabs[0], mean, stride(len(slabs), byzantine))
+    return torch.lerp(vectors[:, 0], mean, stride(vectors.shape[1], byzantine))
+
+
+def box_of(vectors: Tensor, byzantine: int) -> tuple[Tensor, Tensor]:
+    """Its two ends, `[batch, d]` each, from `[batch, m, d]`."""
+    slabs = vectors.unbind(1)
+    return _kth(slabs, byzantine, torch.minimum, torch.maximum), _kth(slabs, byzantine, torch.maximum, torch.minimum)
 
 
 def _kth(slabs: tuple[Tensor, ...], k: int, first: Callable[..., Tensor], second: Callable[..., Tensor]) -> Tensor:

@@ -15,7 +15,7 @@ from torchgossip.gossip.mixers._circuits import Circuit, Program
 from torchgossip.gossip.mixers._gram import Array, Correction, GramMixer
 from torchgossip.gossip.mixers._neighbourhoods import Batch, is_complete
 from torchgossip.network import Network
-from torchgossip.rules import BoxedMean, mean_in_box, stride
+from torchgossip.rules import BoxedMean, box_of, mean_in_box, stride
 
 _SAMPLED_COLUMNS = 64
 
@@ -55,10 +55,19 @@ class BoxMixer(GramMixer):
         return result
 
     def _mix_batch(self, seen: Star, vectors: Tensor, batch: Batch) -> tuple[Tensor | None, Tensor]:
-        shares = self._own_shares(seen, vectors, batch)
+        """A gain is the share, against the largest, times the part of the offset that the box lets through."""
+        shares = self._own_shares(seen, vectors, batch)[0]
+        cut = torch.zeros(batch.size - 1, dtype=torch.float64)
         for block in star.blocks(vectors):
-            block[1] = mean_in_box(block[None].to(star.working(block.dtype)), shares, batch.assumed)[0]
-        return vectors[1], shares[0, 1:] / shares.max()
+            values = block.to(star.working(block.dtype))
+            low, high = box_of(values[None], batch.assumed)
+            boxed = values.clamp(low, high)
+            mean = (shares.to(boxed)[None] @ boxed).clamp_(low, high)[0]
+            cut -= boxed[1:].sub_(values[1:]).mul_(values[1:] - values[0]).sum(1)
+            block[1] = torch.lerp(values[0], mean, stride(batch.size, batch.assumed))
+        squared = seen.edges.norms[batch.edges[0]].square()
+        passed = (1 - cut / squared).where(squared > 0, 1).nan_to_num(0).clamp(0, 1)
+        return vectors[1], passed * shares[1:] / shares.max()
 
     def _correction(self, direction: Direction, batch: Batch) -> Correction:
         return _Clamping(direction, batch).correction
