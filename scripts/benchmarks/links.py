@@ -26,9 +26,9 @@ from benchmarks import namespaces
 from benchmarks.measuring import header, interleaved, once, row
 from benchmarks.namespaces import Hosts
 from torchgossip import cli
-from torchgossip.jobs import trial_nodes
-from torchgossip.jobs.peer_job import PeerJob
+from torchgossip.jobs.peer.job import PeerJob
 from torchgossip.jobs.signals import handling
+from torchgossip.jobs.trial import nodes as trial_nodes
 from torchgossip.jobs.watching import Watcher
 
 _PARAMETERS = 10_000_000

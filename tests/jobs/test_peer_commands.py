@@ -20,7 +20,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchgossip as tg
 from torchgossip.gossip.shadow import Shadow
-from torchgossip.jobs import peer_check
+from torchgossip.jobs.peer import check
 from torchgossip.peers.attended import Meeting
 from torchgossip.peers.identity.roster import Roster
 
@@ -248,7 +248,7 @@ def test_a_check_names_what_differs_and_passes_once_the_sites_share_an_encoder(c
 )
 def test_a_check_advises_fewer_bits_or_more_local_steps_where_they_pay(round_trip, rate, expected):
     config = {"gossip": {"steps": 1}, "local_steps": 1}
-    lines = peer_check.advice([Meeting("", True, round_trip, rate)], config, 1.0, 40_000_000, 2_500_000)
+    lines = check.advice([Meeting("", True, round_trip, rate)], config, 1.0, 40_000_000, 2_500_000)
     assert len(lines) == len(expected) and all(words in line for words, line in zip(expected, lines, strict=True))
 
 

@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from torchgossip.cli import _config
 from torchgossip.jobs import process
-from torchgossip.jobs.peer_job import WAITS
+from torchgossip.jobs.peer.job import WAITS
 from torchgossip.runs.configs import Config
 
 OWN_KEYS = {

@@ -10,7 +10,7 @@ from torchgossip.jobs import plugins
 from torchgossip.jobs.data import NAMED_DATASETS, partition_for, shared_encoder
 from torchgossip.jobs.job import name_of
 from torchgossip.jobs.learner import Learner
-from torchgossip.jobs.peer_notes import SiteNotes
+from torchgossip.jobs.peer.notes import SiteNotes
 from torchgossip.peers import terms
 from torchgossip.runs import configs
 from torchgossip.runs.configs import Config

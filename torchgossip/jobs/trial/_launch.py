@@ -1,4 +1,4 @@
-"""A network of real peers as local processes."""
+"""Setting a trial up, and summing it up."""
 
 import itertools
 import math
@@ -12,12 +12,13 @@ import networkx as nx
 
 from torchgossip import Network, peers
 from torchgossip.gossip.node import require_local
-from torchgossip.jobs import process, runner, trial_nodes
+from torchgossip.jobs import process, runner
 from torchgossip.jobs.job import make_network, name_of, span
 from torchgossip.jobs.learner import Learner
-from torchgossip.jobs.peer_job import make_rule
+from torchgossip.jobs.peer.job import make_rule
 from torchgossip.jobs.train import TrainJob
-from torchgossip.jobs.trial_processes import Supervisor
+from torchgossip.jobs.trial.nodes import Cast
+from torchgossip.jobs.trial.processes import Supervisor
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers.identity import keys
 from torchgossip.peers.identity.roster import Roster
@@ -51,7 +52,7 @@ def run(config: Config, folder: Path, watcher: Watcher) -> dict[str, Any]:
         watcher.say("torchgossip trial", "bold")
         watcher.table(_facts(config, network, len(attackers)))
         counts = [*network.byzantine.tolist(), *[0] * len(attackers)]
-        cast = trial_nodes.Cast(config, own, roster, counts, folders, type(watcher))
+        cast = Cast(config, own, roster, counts, folders, type(watcher))
         supervisor = Supervisor(cast, attackers, folder / "logs", watcher)
         if own["simulate"]:
             watcher.say("The simulator:")

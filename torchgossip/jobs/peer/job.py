@@ -11,10 +11,11 @@ from typing import Any, Self
 
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip.node import has_count, require_local
-from torchgossip.jobs import peer_data, plugins
+from torchgossip.jobs import plugins
 from torchgossip.jobs.job import Job, name_of, traffic
-from torchgossip.jobs.peer_log import Log
-from torchgossip.jobs.peer_notes import SiteNotes
+from torchgossip.jobs.peer import data
+from torchgossip.jobs.peer.log import Log
+from torchgossip.jobs.peer.notes import SiteNotes
 from torchgossip.jobs.scores import Scores
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers import CutOff
@@ -54,7 +55,7 @@ class PeerJob(Job):
             folder, name, holders if config["shard"] else None, checks.flag("secret", own["secret"])
         )
         training = config | {"rounds": self._training_rounds}
-        self._learner = peer_data.learner(training, ranks, list(roster.sites), self._notes, own["encoder"])
+        self._learner = data.learner(training, ranks, list(roster.sites), self._notes, own["encoder"])
         self._local, self.scoring = self._learner.local, Scores(config, self._learner)
         self._model = layout.model_on_row(self._local.recipe.model, self._local.executor.x[0])
         self._round, self._diverged, self.scores = 0, False, self.scoring.columns
@@ -73,7 +74,7 @@ class PeerJob(Job):
             listen=own["listen"],
             bits=config["gossip"].get("bits"),
             by_size=config["gossip"].get("by_size") or False,
-            shared=peer_data.shared(training, own["settle"], self._learner),
+            shared=data.shared(training, own["settle"], self._learner),
             **{key: own[key] for key in WAITS},
         )
         self.peer.on_wait = self._wait

@@ -3,7 +3,7 @@
 import math
 import time
 
-from torchgossip.jobs.peer_job import PeerJob
+from torchgossip.jobs.peer.job import PeerJob
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers.attended import Meeting
 from torchgossip.runs.configs import Config

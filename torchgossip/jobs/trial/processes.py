@@ -8,20 +8,20 @@ from multiprocessing import forkserver
 from pathlib import Path
 from typing import Any
 
-from torchgossip.jobs import trial_nodes
 from torchgossip.jobs.process import shown
 from torchgossip.jobs.signals import Deferral
+from torchgossip.jobs.trial import nodes
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers.identity import keys
 from torchgossip.peers.identity.roster import Roster
 
-_PRELOADED = ["torch._dynamo", "cryptography.x509", "torchgossip.jobs.trial_nodes", "torchgossip.runs._tensorboard"]
+_PRELOADED = ["torch._dynamo", "cryptography.x509", "torchgossip.jobs.trial.nodes", "torchgossip.runs._tensorboard"]
 _MOST_RESTARTS = 3
 _SAVING = 5.0  # seconds. A node that is then still busy has its last checkpoint
 
 
 class Supervisor:
-    def __init__(self, cast: trial_nodes.Cast, attackers: list[str], logs: Path, watcher: Watcher) -> None:
+    def __init__(self, cast: nodes.Cast, attackers: list[str], logs: Path, watcher: Watcher) -> None:
         self._cast, self._attackers, self._logs, self._watcher = cast, attackers, logs, watcher
         self._context, self._roster = _context(), Roster.read(cast.roster)
         self._rounds = {name: self._context.RawValue("q", 0) for name in cast.folders}
@@ -53,9 +53,9 @@ class Supervisor:
     def _start(self, name: str, kill_at: int | None = None) -> None:
         arguments: tuple[Any, ...] = self._cast, name, self._log(name)
         if name in self._rounds:
-            process = self._context.Process(target=trial_nodes.honest, args=(*arguments, self._rounds, kill_at))
+            process = self._context.Process(target=nodes.honest, args=(*arguments, self._rounds, kill_at))
         else:
-            process = self._context.Process(target=trial_nodes.byzantine, args=arguments)
+            process = self._context.Process(target=nodes.byzantine, args=arguments)
         process.start()
         self._running[name] = process
 

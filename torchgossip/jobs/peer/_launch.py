@@ -5,8 +5,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from torchgossip.distributed.ranks import Ranks
-from torchgossip.jobs import peer_check, peer_data, process, runner
-from torchgossip.jobs.peer_job import PeerJob
+from torchgossip.jobs import process, runner
+from torchgossip.jobs.peer import check, data
+from torchgossip.jobs.peer.job import PeerJob
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers.identity.roster import name_of
 from torchgossip.runs import configs, run_folder, storage
@@ -19,7 +20,7 @@ def run(config: Config, folder: Path, watcher: Watcher, prepare: Callable[[PeerJ
     own = config["peer"]
     stored: Config = {key: value for key, value in config.items() if key != "peer"} | {
         "node": name_of(own["name"]),
-        "shard": peer_data.is_sharded(config, own["shard"]),
+        "shard": data.is_sharded(config, own["shard"]),
         "topology": {"_target_": "roster"},
         "attack": own.get("attack", {"_target_": None}),  # known in a trial only
     }
@@ -37,7 +38,7 @@ def run(config: Config, folder: Path, watcher: Watcher, prepare: Callable[[PeerJ
             return job
 
         if is_check:
-            peer_check.run(make(stored, stack.enter_context(process.joined(stored))), stored, own, watcher)
+            check.run(make(stored, stack.enter_context(process.joined(stored))), stored, own, watcher)
             return
         try:
             runner.run(make, stored, folder, watcher)

@@ -10,7 +10,7 @@ from typing import Any
 
 from torchgossip.gossip.shadow import Shadow
 from torchgossip.jobs import errors, peer, process
-from torchgossip.jobs.peer_job import WAITS, PeerJob
+from torchgossip.jobs.peer.job import WAITS, PeerJob
 from torchgossip.jobs.train import TrainJob
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers.attacker import Attacker
