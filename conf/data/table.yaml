@@ -1,7 +1,8 @@
 _target_: torchgossip.data.table
-path: ???  # CSV, TSV, Parquet or xlsx
+path: ???  # CSV, TSV, JSON, JSON Lines, Parquet or xlsx
 target: null  # the column to predict. Only a language model needs none
-text: null  # the column of text, for model=pretrained
+text: null  # the column of texts or chats, or two for pairs, for model=pretrained
+answer: null  # the column of what a language model is to reply to each text
 group: null  # the column of sites, for partition=by_group
 drop: null  # columns to leave out: [id,name]
 clip: 10.0  # standard deviations, or null

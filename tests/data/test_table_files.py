@@ -206,7 +206,7 @@ def test_stray_quotes_do_not_swallow_rows_in_silence(read):
         (HEAD.replace("zip", "age") + "".join(LINES), "2 columns are named 'age'"),
         ("x,outcome\n9,5,a\n2,25,b\n4,5,a\n", "row 2 has more cells"),
         ('x,outcome\n1,"a\n2,b\n', "never closed"),
-        ('[{"x": 1, "outcome": "a"}]', "not a table"),
+        ("<html><table>", "not a table"),
         (bytes(range(256)) * 4, "not a table"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "Save it as plain xlsx"),
         (gzip.compress(CSV.encode())[:-30], "cut short"),

@@ -32,6 +32,7 @@ def table(
     sheet: str | int | None = None,
     day_first: bool | None = None,
     encoder: Any = None,
+    answer: str | None = None,
 ) -> Splits:
     """A row for each sample. Numbers are standardised, categories one-hot and gaps filled, by the training part.
 
@@ -39,13 +40,14 @@ def table(
     `groups` (each sample's group) and `rows` (each sample's position below the header, from 0).
 
     Args:
-        path: a CSV, TSV, Parquet or xlsx file, or a DataFrame.
+        path: a CSV, TSV, JSON, JSON Lines, Parquet or xlsx file, or a DataFrame.
         target: the column to predict, or several columns of numbers or of yes-or-no labels.
         group: the column that names each row's site, for `partitions.by_group`. It is not a feature.
         drop: columns to leave out.
         test_fraction: the share of each class and site that is held out.
         text: the column, or several, of text for a language model. The datasets then hold those as `texts`, with
-            `targets` if there is a `target`, and no other column is used.
+            `targets` if there is a `target`, and no other column is used. Several are a pair if there is a `target`.
+            A column may hold chats, as lists of messages with a role and a content.
         test_path: a table to test on, so that all of `path` is for training.
         together: a column such as the patient. Rows with the same value are all held out or none is. It is no feature.
         latest: a column of dates or numbers. The latest rows are held out.
@@ -61,13 +63,19 @@ def table(
         sheet: of a workbook, by name or from 1.
         day_first: whether 01/02/2024 is in February.
         encoder: another table's, to encode this one alike. Nothing is then learnt from this one.
+        answer: the column of what a language model is to reply to each `text`.
     """
     from torchgossip.data import tabular
 
-    roles = tabular.Roles(*map(tabular.listed, (target, text, group, together, latest, drop, categorical, numeric)))
+    named = (target, text, group, together, latest, drop, categorical, numeric, answer)
+    roles = tabular.Roles(*map(tabular.listed, named))
+    if roles.answer and roles.target:
+        raise ValueError("data.answer is a text to write, and data.target a class or a number. Leave one out.")
+    if roles.answer and not roles.text:
+        raise ValueError("data.answer needs the column of the prompts. Name it in data.text.")
     if not (roles.target or roles.text):
         raise ValueError("Name the column to predict in data.target, or a column of text to model in data.text.")
-    for role in ("group", "together", "latest"):
+    for role in ("group", "together", "latest", "answer"):
         if len(getattr(roles, role)) > 1:
             raise ValueError(f"Name at most one column in data.{role}.")
     if test_path is not None and roles.latest:

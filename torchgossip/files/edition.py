@@ -1,7 +1,7 @@
 """The edition of the rules by which users' files are read and split.
 
 A run keeps the edition that it began with, and so does a table's encoder. So a reader that would now give other rows,
-columns, values or links for a file that it took before asks `is_first`. What only lifts a refusal need not ask.
+columns, values or links for a file that it took before asks `since`. What only lifts a refusal need not ask.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from typing import Any
 
 KEY = "data_edition"  # in a run's config
-LATEST = 2
+LATEST = 3
 
 _current = ContextVar("edition", default=LATEST)
 
@@ -21,6 +21,11 @@ def current() -> int:
 
 def is_first() -> bool:
     return current() == 1
+
+
+def since(number: int) -> bool:
+    """Whether the rules that this edition brought apply."""
+    return current() >= number
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from torchgossip.data.tabular import _dates
+from torchgossip.data.tabular import _dates, _nested
 from torchgossip.data.tabular._options import Options
 from torchgossip.data.tabular._threads import remembered
 from torchgossip.files import spelling
@@ -20,16 +20,16 @@ class Column:
     """`cells` has the table's row numbers as its index. `usual` is the decimal mark for a value like 1,234."""
 
     def __init__(self, name: str, cells: pd.Series, options: Options, usual: str | None, is_text: bool = False) -> None:
-        self.name, self._cells, self._options, self._usual = name, cells, options, usual
+        self.name, self.cells, self._options, self._usual = name, cells, options, usual
         self.day_first = options.day_first
         self._is_categorical = isinstance(cells.dtype, pd.CategoricalDtype) and not is_text
 
     def kind(self) -> str:
         """One of number, date and category. A column of numbers with a few words in it is refused by `numbers`."""
-        if self._is_categorical or self._cells.dtype.kind == "b":
+        if self._is_categorical or self.cells.dtype.kind == "b":
             return "category"
-        if self._cells.dtype.kind in "iufmM":
-            return "date" if self._cells.dtype.kind == "M" else "number"
+        if self.cells.dtype.kind in "iufmM":
+            return "date" if self.cells.dtype.kind == "M" else "number"
         probed = [cell for cell in self.texts[1][:_PROBED] if cell.lower() not in spelling.GAPS]
         words = [cell for cell in probed if spelling.is_word(cell)]
         count = len(probed) - len(words)
@@ -51,7 +51,11 @@ class Column:
         return "category"
 
     def is_boolean(self) -> bool:
-        return self._cells.dtype.kind in "bO" and {*self.texts[1][:3]} <= {"True", "False"}
+        return self.cells.dtype.kind in "bO" and {*self.texts[1][:3]} <= {"True", "False"}
+
+    def is_nested(self) -> bool:
+        """Whether any cell is a list or a record."""
+        return pd.api.types.is_object_dtype(self.cells.dtype) and any(map(_nested.is_nested, self.cells))
 
     @remembered
     def texts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -62,24 +66,24 @@ class Column:
 
     def numbers(self, lenient: bool = False) -> np.ndarray:
         """With NaN for gaps, and if `lenient` also for words."""
-        if self._cells.dtype.kind == "m":
-            return self._cells.dt.total_seconds().to_numpy(float, na_value=np.nan)
-        if self._cells.dtype.kind in "biuf":
-            values = self._cells.to_numpy(float, na_value=np.nan)
+        if self.cells.dtype.kind == "m":
+            return self.cells.dt.total_seconds().to_numpy(float, na_value=np.nan)
+        if self.cells.dtype.kind in "biuf":
+            values = self.cells.to_numpy(float, na_value=np.nan)
         else:
             values = self._parsed(lenient)[self.distinct[0]]
         codes = [spelling.number(cell, ".") for cell in self._options.missing or ()]
         if codes := [code for code in codes if code is not None]:
             values = np.where(np.isin(values, np.array(codes, float)), np.nan, values)
         if (infinite := np.isinf(values)).any():
-            self.warn(f"is infinite in row {self._cells.index[infinite.argmax()]}. Such values count as gaps")
+            self.warn(f"is infinite in row {self.cells.index[infinite.argmax()]}. Such values count as gaps")
             values = np.where(infinite, np.nan, values)
         return values
 
     def days(self, last_year: int | None = None) -> np.ndarray:
         """Dates as days since 1970, with NaN for gaps. `last_year` ends the century of two-digit years."""
-        if self._cells.dtype.kind == "M":
-            return _dates.days(self._cells)
+        if self.cells.dtype.kind == "M":
+            return _dates.days(self.cells)
         codes, texts = self.texts
         values, filled = np.full(len(texts), np.nan), self._filled
         if filled.any():
@@ -119,7 +123,7 @@ class Column:
     def distinct(self) -> tuple[np.ndarray, np.ndarray]:
         """Like `texts`, with the cells as they are."""
         try:
-            codes, cells = pd.factorize(self._cells)
+            codes, cells = pd.factorize(self.cells)
         except (TypeError, NotImplementedError) as error:
             raise ValueError(
                 f"column {self.name!r} holds lists or other nested values. Give each a column, or name it in data.drop."
@@ -156,7 +160,7 @@ class Column:
         values[written] = [spelling.number(cell, mark) for cell in self._spelt[written]]
         if not lenient and (word := next((i for i, value in enumerate(values) if value is None), None)) is not None:
             raise ValueError(
-                f"column {self.name!r} holds numbers, but row {self._cells.index[(codes == word).argmax()]} has "
+                f"column {self.name!r} holds numbers, but row {self.cells.index[(codes == word).argmax()]} has "
                 f"{self._spelt[word][:40]!r}. Mend it, name that value in data.missing, or name the column in "
                 "data.numeric (text counts as a gap) or data.categorical."
             )

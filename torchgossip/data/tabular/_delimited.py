@@ -115,7 +115,7 @@ def _encoding(top: bytes, named: str | None) -> str:
     start = top[:1000]
     encoding = text.encoding_of(start if start.count(0) > len(start) / 4 else start.replace(b"\0", b""), named)
     shown = start.decode(encoding, "replace")
-    is_json_or_markup = re.match(r'\s*(\[?\s*\{\s*"|<[?!]|<html|<table)', shown)
-    if is_json_or_markup or len(re.findall(r"[\x01-\x08\x0e-\x19]", shown)) > 10:
-        raise ValueError("it is not a table that can be read. Save it as CSV, TSV, Parquet or xlsx.")
+    is_markup = re.match(r"\s*(<[?!]|<html|<table)", shown)
+    if is_markup or len(re.findall(r"[\x01-\x08\x0e-\x19]", shown)) > 10:
+        raise ValueError("it is not a table that can be read. Save it as CSV, TSV, JSON, Parquet or xlsx.")
     return encoding

@@ -19,12 +19,13 @@ from torchgossip.data.tabular._features import Encoded, Feature, OneHot, Scaled
 from torchgossip.data.tabular._options import LAYOUT, Options
 from torchgossip.data.tabular._sheet import Sheet
 from torchgossip.data.tabular._target import Target
+from torchgossip.data.tabular._texts import Texts
 from torchgossip.files import edition, headers, spelling
 from torchgossip.support import checks, memory
 
 _BLOCK_VALUES = 2**20  # they stay in the cache; with fewer, the threads would mostly wait for the interpreter
 _BATCH = 2048
-_FILE_NAME = re.compile(r"\S+\.(csv|tsv|txt|parquet|xlsx|gz|bz2|xz|zip)", re.IGNORECASE)
+_FILE_NAME = re.compile(r"\S+\.(csv|tsv|txt|jsonl?|ndjson|parquet|xlsx|gz|bz2|xz|zip)", re.IGNORECASE)
 
 Result = TypeVar("Result")
 
@@ -50,9 +51,25 @@ class TableEncoder:
         return list(self._target.classes) or None
 
     @property
+    def labels(self) -> list[Any] | None:
+        """The name of each output, if the target is several yes-or-no labels."""
+        is_several = self._target.names and not (self._target.classes or self._target.mean)
+        return list(self._target.names) if is_several else None
+
+    @property
     def text(self) -> list[str]:
         """The columns of `data.text`. Where there are any, the inputs are `texts`, and there are no features."""
         return list(self._notation.get("text", ()))
+
+    @property
+    def answer(self) -> list[str]:
+        """The column of `data.answer`, if there is one. It is the last turn of each chat."""
+        return list(self._notation.get("answer", ()))
+
+    @property
+    def form(self) -> str:
+        """What each of the `texts` is: "plain" for a text, "pair" for a tuple of two, "chat" for a list of messages."""
+        return self._notation.get("form", "plain")
 
     @property
     def edition(self) -> int:
@@ -69,16 +86,21 @@ class TableEncoder:
             raise ValueError("This table's inputs are texts. Call .texts(rows), and give those to a tokenizer.")
         return self._new_rows(rows, options, lambda sheet: assemble(self._encoded(sheet), np.arange(len(sheet.frame))))
 
-    def texts(self, rows: Any, **options: Any) -> list[str]:
-        """Each row's text, like `encode`. It also takes a list of texts, or one text that is not a file's name."""
+    def texts(self, rows: Any, **options: Any) -> list[Any]:
+        """Each row's text, pair or chat, like `encode`. It also takes a list of those, or one that is no file's name.
+
+        A chat that is to be answered comes without the assistant's last turn.
+        """
         if not self.text:
             raise ValueError("This table has no data.text. Call .encode(rows).")
-        if isinstance(rows, str) and not (os.path.isfile(os.path.expanduser(rows)) or _FILE_NAME.fullmatch(rows)):
-            return [rows]
+        texts = Texts(self.text, self.answer, self.form, bool(self._target.names))
+        is_file = isinstance(rows, str) and (os.path.isfile(os.path.expanduser(rows)) or _FILE_NAME.fullmatch(rows))
+        if not is_file and texts.is_one(rows):
+            return [texts.given(rows)]
         is_series = isinstance(rows, pd.Series) and not any(headers.find(self.text[0], [str(i)]) for i in rows.index)
         if (is_series or isinstance(rows, list | tuple | np.ndarray)) and not any(isinstance(r, dict) for r in rows):
-            return [row if isinstance(row, str) else spelling.text(row) for row in rows]
-        return self._new_rows(rows, options, lambda sheet: sheet.prose(self._found(sheet)))
+            return [texts.given(row) for row in rows]
+        return self._new_rows(rows, options, lambda sheet: texts.prompts(sheet, self._found(sheet)))
 
     def _new_rows(self, rows: Any, options: dict[str, Any], convert: Callable[[Sheet], Result]) -> Result:
         with edition.using(self.edition), _sources.blaming(rows):
@@ -103,6 +125,7 @@ class TableEncoder:
             missing=self._notation["missing"] if given.missing is None else given.missing,
             wanted=[*dict.fromkeys([*given.wanted, *self.text, *(column.name for column in self._columns)])],
             as_text=[*given.as_text, *self.text, *(c.name for c in self._columns if isinstance(c, OneHot))],
+            prose=[*dict.fromkeys([*given.prose, *self.text])],
             unused=self._notation.get("drop", ()),
             takes_all=False,
             code_page=self._notation.get("encoding"),
@@ -153,7 +176,9 @@ class TableEncoder:
         """What the numbers in the tensors stand for, to tell one table from another."""
         statistics = [(column.mean, column.scale) for column in self._columns if isinstance(column, Scaled)]
         rounded = np.array([*np.ravel(statistics), *self._target.mean, *self._target.scale], np.float32)
-        return repr(([name.casefold() for name in self.features + self.text], self.classes, rounded.tolist()))
+        names = [name.casefold() for name in self.features + self.text + self.answer]
+        form = [] if self.form == "plain" else [self.form]
+        return repr((names, self.classes, rounded.tolist(), *form))
 
     def state_dict(self) -> dict[str, Any]:
         """Plain lists, dicts, text and numbers, for `torch.save` or JSON."""

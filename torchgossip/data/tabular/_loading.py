@@ -24,9 +24,9 @@ _FOR_FITTING = ("drop", "categorical", "numeric")  # roles that a table with a g
 
 
 class RawTexts(Dataset[Any]):
-    """Texts as the table has them, each with its target if there are any."""
+    """Texts, pairs or chats, as the encoder's `form` says, each with its target if there are any."""
 
-    def __init__(self, texts: list[str], targets: Tensor | None) -> None:
+    def __init__(self, texts: list[Any], targets: Tensor | None) -> None:
         self.texts, self.targets = texts, targets
 
     def __len__(self) -> int:
@@ -72,10 +72,10 @@ class TableLoader:
         options = self.roles.asking(self.options)
         if encoder is None:
             return Samples(source, self.roles, options)
-        for role, names in (("target", encoder._target.names), ("text", encoder.text)):
+        for role, names in (("target", encoder._target.names), ("text", encoder.text), ("answer", encoder.answer)):
             if [headers.find(name, names) for name in getattr(self.roles, role)] != names:
                 raise ValueError(f"the encoder's {role} is {checks.some(names) or 'null'}. Set data.{role} to that.")
-        return Samples(source, self.roles, encoder._options(options), optional)
+        return Samples(source, self.roles, encoder._options(options), optional, encoder.form)
 
     def _target(self, samples: Samples) -> Target:
         roles = samples.roles
@@ -97,13 +97,15 @@ class TableLoader:
     ) -> tuple[TableEncoder, list[Encoded]]:
         roles, sheet = samples.roles, samples.sheet
         target = target.scaled(values[train]) if target.mean and values is not None else target
-        columns, fates = ([], {"Text": roles.text}) if roles.text else self._fit_features(samples, values, train)
+        columns, fates = ([], samples.texts.summary()) if samples.texts else self._fit_features(samples, values, train)
         held = [f"the latest rows by {name}" for name in roles.latest]
         held += [f"all or none of the rows of each {name}" for name in roles.together]
         listed = {"Target": [str(target)] * bool(target.names)} | fates | {"Group": roles.group, "Held out": held}
         summary = {fate: checks.some(names) for fate, names in listed.items() if names}
         notation = {"decimal": sheet.usual, "edition": edition.current(), "text": roles.text, "drop": roles.drop}
         notation |= self.options.given()
+        if samples.texts and samples.texts.form != "plain":
+            notation |= {"form": samples.texts.form, "answer": roles.answer}
         return TableEncoder([feature for feature, _ in columns], target, notation, summary), columns
 
     def _fit_features(
@@ -164,7 +166,7 @@ def _datasets(
     if len(parts) > 1 and (samples.roles.latest or samples.roles.together):
         _warn_of_absent("site", samples.site_names, samples.sites, parts)
         _warn_of_absent("class", np.array(encoder.classes or ()), values if encoder.classes else None, parts)
-    texts = np.array(samples.sheet.prose(samples.roles.text), object) if encoder.text else None
+    texts = samples.prose
     del samples.sheet  # before the tensors take as much memory again
     datasets: list[Dataset[Any]] = []
     for rows in parts:

@@ -21,6 +21,7 @@ class Options:
     Attributes:
         wanted: names by which the header is found.
         as_text: columns that keep their spelling.
+        prose: those of them that a language model gets.
         also: further columns that are asked for.
         unused: columns that are left out.
         takes_all: whether the columns that nobody asks for are used too.
@@ -37,6 +38,7 @@ class Options:
     day_first: bool | None = None
     wanted: Sequence[str] = ()
     as_text: Sequence[str] = ()
+    prose: Sequence[str] = ()
     also: Sequence[str] = ()
     unused: Sequence[str] = ()
     takes_all: bool = True

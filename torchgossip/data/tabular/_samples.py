@@ -5,15 +5,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchgossip.data.tabular import _layout, _sources, _target, _threads
 from torchgossip.data.tabular._column import Column
 from torchgossip.data.tabular._options import Options
 from torchgossip.data.tabular._sheet import Sheet
+from torchgossip.data.tabular._texts import Texts
 from torchgossip.files import headers
 from torchgossip.support import checks
 
-_EXCLUSIVE = (*(("target", role) for role in ("group", "drop", "text", "together")), ("categorical", "numeric"))
+_EXCLUSIVE = (
+    *(("target", role) for role in ("group", "drop", "text", "together")),
+    *(("answer", role) for role in ("drop", "text")),
+    ("categorical", "numeric"),
+)
 
 
 @dataclass(frozen=True)
@@ -28,12 +34,14 @@ class Roles:
     drop: list[str]
     categorical: list[str]
     numeric: list[str]
+    answer: list[str]
 
     def asking(self, options: Options) -> Options:
         return replace(
             options,
-            wanted=self.target + self.text,
-            as_text=self.text + self.group + self.together + self.categorical + self.drop,
+            wanted=self.target + self.text + self.answer,
+            as_text=self.text + self.answer + self.group + self.together + self.categorical + self.drop,
+            prose=self.text + self.answer,
             also=self.latest + self.numeric,
             unused=self.drop,
             takes_all=not self.text,
@@ -59,13 +67,24 @@ class Samples:
     Attributes:
         positions: of each below the header, from 0.
         sites: each one's index into `site_names`, or None.
+        texts: how the columns of text are read, or None. `form` is an encoder's, which then holds here too.
+        prose: each one's text, pair or chat, or None.
     """
 
-    def __init__(self, source: Any, roles: Roles, options: Options, optional: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, source: Any, roles: Roles, options: Options, optional: tuple[str, ...] = (), form: str | None = None
+    ) -> None:
         sheet = _sources.read(source, options)
         self.roles = roles = roles.spelt_as(list(sheet.frame.columns), optional)
         numbers = sheet.frame.index
-        self.sheet = sheet = _labelled(_with_text(_without_remarks(sheet, roles), roles), roles)
+        sheet = _without_remarks(sheet, roles)
+        self.texts, prose = None, None
+        if roles.text:
+            self.texts = Texts.fit(sheet, roles.text, roles.answer, bool(roles.target), form)
+            prose = pd.Series(self.texts.samples(sheet), sheet.frame.index, object)
+            sheet = _with_text(sheet, self.texts, prose)
+        self.sheet = sheet = _labelled(sheet, roles)
+        self.prose = None if prose is None else prose.loc[sheet.frame.index].to_numpy()
         is_whole = len(numbers) == len(sheet.frame)
         self.positions = np.arange(len(numbers)) if is_whole else np.flatnonzero(np.isin(numbers, sheet.frame.index))
         self.sites, self.site_names = _sites(sheet, roles.group)
@@ -106,10 +125,14 @@ def _without_remarks(sheet: Sheet, roles: Roles) -> Sheet:
     return sheet.keeping(frame)
 
 
-def _with_text(sheet: Sheet, roles: Roles) -> Sheet:
-    if not roles.text:
-        return sheet
-    return _having(sheet, np.array([bool(text.strip()) for text in sheet.prose(roles.text)]), roles.text, "text")
+def _with_text(sheet: Sheet, texts: Texts, prose: pd.Series) -> Sheet:
+    usable = texts.are_usable(prose.tolist())
+    if texts.form != "chat" or texts.has_target:
+        return _having(sheet, usable, texts.names, "text")
+    if not usable.any():
+        lack = "both a text and an answer" if texts.answer else "a turn of the role 'assistant'"
+        raise ValueError(f"no row has {lack} to learn from. Name the column of the answers in data.answer.")
+    return _having(sheet, usable, texts.names, "text with an answer")
 
 
 def _labelled(sheet: Sheet, roles: Roles) -> Sheet:

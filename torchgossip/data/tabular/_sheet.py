@@ -1,6 +1,5 @@
 """A table as it was read."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
@@ -30,11 +29,6 @@ class Sheet:
         if name not in self._columns:
             self._columns[name] = Column(name, self.frame[name], self.options, self.usual, name in self.coded_text)
         return self._columns[name]
-
-    def prose(self, names: Sequence[str]) -> list[str]:
-        """Each row's cells in those columns as they are written, a line for each."""
-        columns = [self.column(name).written() for name in names]
-        return ["\n".join(filter(None, cells)) for cells in zip(*columns, strict=True)]
 
     def keeping(self, rows: pd.DataFrame) -> "Sheet":
         """With only those of its rows."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchgossip.data.tabular import _delimited, _layout, _worksheet
+from torchgossip.data.tabular import _delimited, _json, _layout, _nested, _worksheet
 from torchgossip.data.tabular._options import Options
 from torchgossip.data.tabular._sheet import Sheet, require_memory
 from torchgossip.files import edition, kinds, packing, refusals, spelling
@@ -43,9 +43,13 @@ def read(source: Any, options: Options) -> Sheet:
         )
     memory.require(path.stat().st_size, "reading it", "Save a part of it.")
     with refusals.of_damage("Save it again."), packing.opened(path) as (content, raw):
-        kind = kinds.of(content.read(_TELLING_BYTES))
+        start = content.read(_TELLING_BYTES)
         content.seek(0)
-        if kind is None:
+        kind = kinds.of(start)
+        is_json = kind is None and _json.is_json(start, path.name, options)
+        if is_json:
+            sheet = _from_frame(_json.read(content.read(), path.name, options), options)
+        elif kind is None:
             sheet = _delimited.read(path, options)
         elif kind == kinds.PARQUET:
             sheet = _parquet(Parquet(path if content is raw else content), options)
@@ -55,7 +59,7 @@ def read(source: Any, options: Options) -> Sheet:
             raise kinds.not_read(kind, "Save it as plain xlsx, as CSV or as Parquet.")
     if not options.lines_up:
         return sheet.keeping(_layout.without_blank_rows(sheet.frame))
-    if kind is None and sheet.frame.shape[1] == 1:  # empty lines are its gaps, but for those at the end
+    if kind is None and not is_json and sheet.frame.shape[1] == 1:  # empty lines are its gaps, but for those at the end
         return sheet.keeping(sheet.frame.loc[: max(_layout.without_blank_rows(sheet.frame).index, default=0)])
     return sheet
 
@@ -82,7 +86,7 @@ def _from_frame(frame: pd.DataFrame, options: Options, with_index: bool = False)
     names = [spelling.text(" ".join(map(str, name)) if isinstance(name, tuple) else name) for name in frame.columns]
     frame = _layout.named_columns(frame, names, options)
     frame.index = pd.RangeIndex(1, len(frame) + 1)
-    return _with_mark(frame, options)
+    return _with_mark(_nested.flattened(frame, options), options)
 
 
 def _with_mark(frame: pd.DataFrame, options: Options) -> Sheet:
