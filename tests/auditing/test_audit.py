@@ -1,6 +1,8 @@
 import json
+import math
 import multiprocessing
 import os
+import re
 import shlex
 import signal
 import sys
@@ -13,7 +15,7 @@ import torch
 import weak_rules
 from folders import contents, logged_rounds, summary
 from processes import PATIENCE, Process
-from torch.utils.data import TensorDataset
+from torch.utils.data import Subset, TensorDataset
 
 import torchgossip as tg
 from torchgossip.auditing import threats
@@ -34,6 +36,7 @@ def sites(here):
     np.savez("sites.npz", x=x, y=np.where(site == "=odd", -x[:, 0], x[:, 0]) > 0.9, site=site)
 
 
+@pytest.mark.slow
 def test_it_exposes_three_planted_weaknesses():
     x = torch.randn(1500, 12)
     train, test = tg.data.split(TensorDataset(x, (x @ torch.randn(12, 4)).argmax(1)))
@@ -49,6 +52,7 @@ def test_it_exposes_three_planted_weaknesses():
     assert patient.worst < patient.scores[patient.attack] - 0.1
 
 
+@pytest.mark.slow
 def test_the_command(cli):
     Path("mine.py").write_text("import torchgossip as tg\nclass Rule(tg.rules.Trimming): ...\n")
     line = f"{TINY} audit.jobs=1 audit.rules=[mine.Rule,gcr] weights=metropolis attack=gaussian seed=4"
@@ -102,6 +106,7 @@ def test_mistakes(cli, overrides, message):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_sites_a_rare_class_and_the_command_that_trains(cli, sites):
     line = f"{QUICK} audit.jobs=1 rounds=10 local_steps=4 optimizer.lr=1"
     said = cli(line).out
@@ -109,14 +114,24 @@ def test_sites_a_rare_class_and_the_command_that_trains(cli, sites):
     entry, runs = found["rules"]["trimming"], [summary(path) for path in Path("out/trimming").glob("*seed=0")]
     assert (found["metric"], found["constant"], found["seeds"]) == ("balanced_accuracy_mean", 0.5, [0])
     assert all(text in said for text in ("far from balanced", "(constant answer)", "quick audit", found["verdict"]))
-    assert "=odd" in entry["losing_sites"] and "=odd" in found["verdict"]
+    assert (found["choice"], entry["gaining_sites"], entry["losing_unattacked"]) == (None, [], ["=odd"])
+    assert re.match("No rule beats staying alone.* the sites =odd, a, b, c lose by joining", found["verdict"])
     for site, alone in summary("out/isolated/none,seed=0")["sites"].items():
         assert entry["sites"][site] == {"alone": alone, "worst": min(run["sites"][site] for run in runs)}
-    assert "balanced accuracy under each rule's worst attack" in cli("report out").out
+    reported = cli("report out").out
+    assert "balanced accuracy under each rule's worst attack" in reported and "incomplete" not in reported
+    scores = {"Trimming": entry["worst"], "Isolated": found["isolated"][0], "Oracle": found["oracle"]}
+    for rule, score in scores.items():
+        assert re.search(rf"{rule} +{score:.3f}\n", reported)
+
+    stored = Path("out/isolated/none,seed=0/summary.json")  # as a release without the sites' evidence wrote it
+    stored.write_text(json.dumps({k: v for k, v in json.loads(stored.read_text()).items() if k != "site_evidence"}))
+    cli(line)
+    assert summary("out") == found
 
     assert f"{found['verdict']}\n  {found['command']}\n" in said
     cli("", *shlex.split(found["command"])[1:], "hydra.run.dir=again")
-    assert summary("again")["sites"] == summary(f"out/{found['choice'] or 'isolated'}/none,seed=0")["sites"]
+    assert summary("again")["sites"] == summary("out/isolated/none,seed=0")["sites"]
 
     cli(f"{line} score=auroc")
     assert summary("out")["metric"] == "auroc_mean"
@@ -124,6 +139,25 @@ def test_sites_a_rare_class_and_the_command_that_trains(cli, sites):
     assert summary("out")["rules"]["trimming"]["sites"]["a"]["alone"] > 0.98
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("score", ["balanced_accuracy", "accuracy"])
+def test_small_sites_gain_and_one_without_the_rare_class_is_not_judged(score):
+    x, site = torch.randn(4160, 40), np.array([*"abcd"] * 1040)
+    ill = (x.sum(1) > 4) & torch.from_numpy(site != "d")
+    whole = TensorDataset(x, ill.long())
+    whole.groups = site
+    shards = [Subset(whole, range(node, 40 if node == 0 else 1600, 4)) for node in range(4)]
+    setting = torch.nn.Linear(40, 2), shards, Subset(whole, range(1600, 4160)), tg.Network(tg.topologies.complete(4), 1)
+    options = {"quick": True, "score": score, "batch_size": 128, "loss": tg.losses.logit_adjusted}
+    result = tg.audit(*setting, {"safe": tg.rules.Oracle()}, 30, **options)
+    found = result.rules["safe"]
+    assert result.choice == "safe" and "a" in found.gaining_sites and "d" not in found.losing_sites
+    assert result.sites["a"]["positives"] == ill[1600::4].sum()
+    assert math.isnan(found.sites["d"]["alone"]) == (score == "balanced_accuracy")
+    assert "d (0 of 640 positive)" in str(result)
+
+
+@pytest.mark.slow
 def test_the_library_ranks_by_a_metric_of_ones_own(sites):
     train, test = tg.data.npz("sites.npz", group="site")
     setting = torch.nn.Linear(3, 2), tg.partitions.by_group(train, 4), test, tg.Network(tg.topologies.complete(4), 1)
@@ -189,6 +223,7 @@ def with_output_to(pipe, line):
     main(line.split())
 
 
+@pytest.mark.slow
 def test_workers_end_with_a_killed_audit_and_it_goes_on(cli, sites):
     line = f"{QUICK} rounds=2"
     output, pipe = multiprocessing.Pipe(duplex=False)

@@ -2,31 +2,52 @@
 
 import math
 import re
+import zlib
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.stats
 from folders import summary, table
 
 from torchgossip.auditing import page, picture, threats
+from torchgossip.auditing.margins import is_better
 from torchgossip.auditing.plan import Plan, usual_seeds
-from torchgossip.auditing.verdict import is_better, judge
+from torchgossip.auditing.verdict import judge
+from torchgossip.training.scoring import paired
 from torchgossip.training.scoring.score import Score
 
 BACKDOORS = {("b", "backdoor"): 0.05, ("b", "sharp_backdoor"): 0.9}
 
 
-def judged(score, rules=("a", "b"), seeds=3, key="accuracy_mean", sites=lambda trial: {}, quick=False):
-    plan = Plan(rules, threats.threats(True, False, quick), range(seeds), Score(key, "loss" not in key), quick)
+def evidence(value, trial, noise):
+    """The halves scatter about the site's score."""
+    scatter = np.random.default_rng(zlib.crc32(repr(trial).encode())).normal(0, noise, paired.HALVES)
+    return {} if value is None else {"positives": 7, "halves": paired.packed(value + scatter)}
+
+
+def judged(
+    score,
+    rules=("a", "b"),
+    seeds=3,
+    key="accuracy_mean",
+    sites=lambda trial: {},
+    quick=False,
+    noise=0.001,
+    backdoors=BACKDOORS,
+):
+    plan = Plan(rules, threats.threats(True, False, quick), range(seeds), Score(key, key == "accuracy_mean"), quick)
     while pending := plan.pending():
         value = score(trial := pending[0])
         plan.summaries[trial] = {
             "status": "diverged" if value is None else "finished",
             key: value,
             "sites": sites(trial),
+            "site_evidence": {site: evidence(own, trial, noise) for site, own in sites(trial).items()},
         }
         if trial.threat in threats.BACKDOORS:
-            plan.summaries[trial]["backdoor_success"] = BACKDOORS.get((trial.rule, trial.threat.name), 0.0)
+            plan.summaries[trial]["backdoor_success"] = backdoors.get((trial.rule, trial.threat.name), 0.0)
     assert len(plan.summaries) == plan.size
     return judge(plan, {"c": "It is <slow>."}, dict.fromkeys(sites(trial), 40), lambda trial: [])
 
@@ -64,7 +85,9 @@ def test_the_worst_attack_is_held_at_fixed_scales_and_repeated_on_more_seeds():
 def test_ties():
     assert is_better([3, 5, 7], [2, 4, 6.1]) is True
     assert is_better([-math.inf] * 2, [1, 2]) is False
-    for unclear in ([2, 4, 7.1], [2.99, 4.99, 1], [3, 5, 7]):
+    assert is_better([3, 5, 7], [-math.inf, 4, 6.01]) is True
+    assert is_better([3, 5, 7], [math.inf, 4, 6.01]) is None
+    for unclear in ([2, 4.5, 5.5], [2, 4, 7.1], [2.99, 4.99, 1], [3, 5, 7]):
         assert is_better([3, 5, 7], unclear) is None
     result = judged(lambda trial: 0.8 + 0.01 * (trial.rule == "a") * (-1) ** trial.seed)
     assert "A tie: the seeds cannot tell a from b." in str(result)
@@ -126,9 +149,60 @@ def test_of_tied_rules_it_takes_the_one_with_which_fewer_sites_lose():
     def sites(trial):
         return {"x": 0.5 if trial.rule == "isolated" else 0.9, "y": {"a": 0.1, "b": 0.799}.get(trial.rule, 0.8)}
 
-    result = judged(score, sites=sites)
+    result = judged(score, sites=sites, backdoors={})
     assert (list(result.rules), result.choice) == (["a", "b"], "b")
+    assert opening(result).endswith("and no site is shown to lose by joining.")
+    assert result.choice_reason.endswith("fewer sites lose with it, 0 against 1.")
+    assert "cannot tell a gain or a loss with b at y (7 of 40 positive)." in str(result)
+    result = judged(score, sites=lambda trial: {"x": sites(trial)["x"]})
     assert opening(result).endswith("and no site loses by joining.")
+
+
+def test_a_gap_that_the_sites_samples_cannot_tell_is_neither_a_gain_nor_a_loss():
+    def sites(trial):
+        return {"down": 0.8, "up": 0.6} if trial.rule == "isolated" else {"down": 0.7, "up": 0.7}
+
+    scores = by_rule(a=0.8, b=0.7, oracle=0.9, isolated=0.5)
+    clear, unclear = (judged(scores, sites=sites, noise=noise).rules["a"] for noise in (0.01, 0.1))
+    assert (clear.losing_sites, clear.gaining_sites) == (["down"], ["up"])
+    assert (unclear.losing_sites, unclear.gaining_sites) == ([], [])
+    assert unclear.gain_by_site["up"][0] < 0 < clear.gain_by_site["up"][0] < 0.1 < clear.gain_by_site["up"][1]
+
+
+@pytest.mark.parametrize("seeds", [1, 3])
+@pytest.mark.parametrize(
+    ("behind", "backdoor", "choice"), [(0.006, 0.33, "b"), (0.006, 0.9, "a"), (0.012, 0.33, "a"), (0.006, 0, "b")]
+)
+def test_within_a_point_the_much_lower_backdoor_wins(seeds, behind, backdoor, choice):
+    backdoors = {("a", "backdoor"): 0.97, ("b", "sharp_backdoor"): backdoor}
+    result = judged(by_rule(a=0.5, b=0.5 - behind, oracle=0.9, isolated=0.2), seeds=seeds, backdoors=backdoors)
+    assert (list(result.rules), result.choice) == (["a", "b"], choice)
+    reason = f"Why b: it is within a point of a, and the backdoor's success is {backdoor:.2f} against 0.97."
+    assert (reason in str(result)) == (choice == "b")
+    through = "(backdoor, with a success of 0.97)" if choice == "a" else "(sharp_backdoor, with a success of 0.33)"
+    assert opening(result).endswith(f"; a backdoor got through {through}." if backdoor else " alone.")
+
+
+@pytest.mark.parametrize("seeds", [2, 3, 5])
+def test_an_equal_rule_beats_isolation_in_one_audit_of_forty(seeds):
+    first, second = np.random.default_rng(0).normal(size=(2, 4000, seeds))
+    found = [is_better(a.tolist(), b.tolist()) for a, b in zip(first, second, strict=True)]
+    test = scipy.stats.ttest_rel(first, second, axis=1)
+    assert found == [None if p > 0.05 else t > 0 for t, p in zip(test.statistic, test.pvalue, strict=True)]
+    assert 0.017 < found.count(True) / 4000 < 0.033
+
+
+def test_a_metric_is_not_read_by_its_name(here):
+    def gap(trial):
+        return None if trial[:2] == ("a", threats.Threat("foe")) else {"a": 0.1, "b": 0.2}.get(trial.rule, 0.5)
+
+    result = judged(gap, key="test_accuracy_gap_mean")
+    assert (list(result.rules), result.choice, result.rules["a"].worst) == (["b", "a"], "b", math.inf)
+    assert "(lower is better)" in str(result)
+    page.write(here, result, {})
+    b, a = table("audit_attacks.csv")
+    assert (a["rule"], a["foe"], a["rewind"], b["foe"]) == ("a", "diverged", "0.1", "0.2")
+    assert {attack for attack, cell in b.items() if cell} == {"rule", *result.rules["b"].scores}
 
 
 def test_no_rule_is_taken_if_isolation_is_ahead_or_no_site_gains():

@@ -76,13 +76,19 @@ def test_other_settings_are_never_averaged(cli):
     assert len(list(Path("sweep").glob("*.png"))) == 6
 
 
-def test_an_accuracy_of_ones_own_ranks_upwards(here):
-    for rule, score in (("GCR", 0.8), ("Plain", 0.7)):
-        store(rule, rule)
-        Path("sweep", rule, "summary.json").write_text(
-            json.dumps({"status": "finished", "round": 1, "test_accuracy_mean": score})
-        )
-    assert comparisons(collect(Path("sweep")), "test_accuracy_mean", False)[0].rules == ["GCR", "Plain"]
+def test_a_metrics_direction_comes_from_the_runs_and_never_from_its_name(cli):
+    def ranked(options="", **more):
+        for rule, score in (("GCR", 0.8), ("Plain", 0.7)):
+            scores = {"status": "finished", "round": 1, "test_accuracy_gap_mean": score}
+            Path("sweep", rule, "summary.json").write_text(json.dumps(scores | more))
+        outcome = cli(f"report sweep score=accuracy_gap {options}")
+        return re.findall("GCR|Plain", outcome.out)[0], "--higher-is-better" in outcome.err
+
+    store("GCR", "GCR")
+    store("Plain", "Plain")
+    assert ranked() == ("Plain", True)
+    assert ranked("--higher-is-better") == ("GCR", False)
+    assert ranked(higher_is_better={"test_accuracy_gap_mean": True}) == ("GCR", False)
 
 
 def test_the_runs_own_score_ranks_unless_another_is_named(cli):

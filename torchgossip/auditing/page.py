@@ -1,4 +1,4 @@
-"""Writing an audit's page, its `summary.json`, and the table of its sites."""
+"""Writing an audit's page, its `summary.json`, and its tables."""
 
 import math
 import shlex
@@ -8,23 +8,23 @@ from pathlib import Path
 from typing import Any
 
 from torchgossip.auditing import picture
-from torchgossip.auditing.result import CAVEAT, QUICK, AuditResult, Wording
+from torchgossip.auditing.result import AuditResult, Wording
 from torchgossip.runs import metric_log, storage
 from torchgossip.support import rendering
 
-PAGE, SITES = "audit.html", "audit_sites.csv"
+PAGE, ATTACKS, SITES = "audit.html", "audit_attacks.csv", "audit_sites.csv"
 
 
 def write(folder: Path, result: AuditResult, facts: Mapping[str, str]) -> None:
     """`facts` describe the setting."""
     tried = dict.fromkeys(attack for found in result.rules.values() for attack in found.scores)
+    attacks = sorted(tried, key=lambda attack: attack if " at " in attack else "")  # the held ones last
     page = rendering.page(
         __package__,
         result=result,
         facts=facts,
         words=Wording(result),
-        cautions=[QUICK] * result.quick + [CAVEAT],
-        attacks=sorted(tried, key=lambda attack: attack if " at " in attack else ""),  # the held ones last
+        attacks=attacks,
         all_nodes=picture.of_all_nodes(result),
         sites=picture.of_sites(result),
         harm=partial(_harm, result),
@@ -32,17 +32,31 @@ def write(folder: Path, result: AuditResult, facts: Mapping[str, str]) -> None:
     )
     folder.mkdir(parents=True, exist_ok=True)
     storage.write_text(folder / PAGE, page)
+    storage.write_text(folder / ATTACKS, metric_log.csv_text(_attacks(result, attacks)))
     if result.sites:
         storage.write_text(folder / SITES, metric_log.csv_text(_sites(result)))
     storage.write_text(folder / storage.SUMMARY, rendering.json_text(result.summary()))
 
 
+def _attacks(result: AuditResult, attacks: list[str]) -> list[list[Any]]:
+    """A row for each rule, with the first seed's score under each attack that it faced."""
+    words = Wording(result)
+    rows: list[list[Any]] = [["rule", *attacks]]
+    for rule, found in result.rules.items():
+        scores = [found.scores.get(attack, math.nan) for attack in attacks]
+        rows.append([rule, *("diverged" if words.text(score) == "diverged" else score for score in scores)])
+    return rows
+
+
 def _sites(result: AuditResult) -> list[list[Any]]:
-    rows: list[list[Any]] = [["site", "samples", "rule", "alone", "worst", "no_attack", "oracle", "loses"]]
+    header = "site samples rule alone worst no_attack oracle loses gains gain_low gain_high positives"
+    rows: list[list[Any]] = [header.split()]
     for site, own in result.sites.items():
         for rule, found in result.rules.items():
             scores = found.sites[site]["alone"], found.sites[site]["worst"], found.no_attack_by_site[site]
-            rows.append([site, own["samples"], rule, *scores, own["oracle"], site in found.losing_sites])
+            outcome = site in found.losing_sites, site in found.gaining_sites
+            bounds = rendering.strict(found.gain_by_site[site])
+            rows.append([site, own["samples"], rule, *scores, own["oracle"], *outcome, *bounds, own.get("positives")])
     return rows
 
 

@@ -4,13 +4,15 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from torchgossip.auditing.plan import HARMLESS
+from torchgossip.auditing import margins
 from torchgossip.support import checks, rendering
-from torchgossip.training.scoring.score import Score, is_share, site_text
+from torchgossip.training.scoring.score import Score, built_in, site_text
 
 CAVEAT = "These are the worst cases that the audit found, and no guarantee: another attack may do more harm."
 QUICK = "This was a quick audit, with fewer attacks. A full one may find worse."
 SHOWN_SITES = 12
+
+_MARKS = {1: " gains", 0: "", -1: " loses"}
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Finding:
         scale: the relative scale that it was held at, or None for the strongest of each round.
         no_attack: the score when Byzantine neighbours only echo.
         backdoor_success: that of the worst backdoor. None where the task has no classes, or the runs diverged.
-        beats_isolation: None where the seeds cannot tell.
+        beats_isolation: by a paired t-test over the seeds, at 5%. None where they cannot tell.
         tied_with: the rules that the seeds cannot tell from this one.
         worst_by_seed: the score under that attack, for each seed.
         scores: under each attack.
@@ -32,7 +34,10 @@ class Finding:
         sites: each site's score on its own test samples: `alone`, and the `worst` of all this rule's runs. Both are
             the worst over the seeds, or NaN for a site that cannot be scored.
         no_attack_by_site: the same when Byzantine neighbours only echo.
-        losing_sites: those whose `worst` is more than 1% worse than `alone`.
+        losing_sites, gaining_sites: those whose `worst` differs from `alone` by more than chance, and than 1%.
+        gain_by_site: bounds at 95% on each site's least gain over all runs, from its own test samples. More is
+            better, whatever the score.
+        losing_unattacked: the losing sites that also lose when Byzantine neighbours only echo.
     """
 
     worst: float
@@ -49,6 +54,9 @@ class Finding:
     sites: dict[str, dict[str, float]] = field(default_factory=dict)
     no_attack_by_site: dict[str, float] = field(default_factory=dict)
     losing_sites: list[str] = field(default_factory=list)
+    gaining_sites: list[str] = field(default_factory=list)
+    gain_by_site: dict[str, list[float]] = field(default_factory=dict)
+    losing_unattacked: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -66,7 +74,9 @@ class AuditResult:
         command: it trains with that rule, or alone. Empty in the library.
         score_reason: why the score is not the accuracy, if that was the audit's choice.
         constant, untrained: the scores of one answer to every sample, if there can be one, and of the initial model.
-        sites: each site's number of test `samples`, and its score under the `oracle`.
+        sites: each site's number of test `samples`, and its score under the `oracle`. Of two classes, `positives`
+            counts its samples of the rarer. `lacks_a_class` is there if it does.
+        choice_reason: why it is taken over a rule that ranks higher, if it is.
     """
 
     rules: dict[str, Finding]
@@ -84,34 +94,14 @@ class AuditResult:
     untrained: float | None = None
     sites: dict[str, dict[str, float]] = field(default_factory=dict)
     quick: bool = False
+    choice_reason: str = ""
 
     def summary(self) -> dict[str, Any]:
         """As in `summary.json`, where a score that is not finite is None."""
         return rendering.strict(asdict(self)) | {"verdict": Wording(self).decision(), "caveat": CAVEAT}
 
     def __str__(self) -> str:
-        words = Wording(self)
-        lines = [
-            words.decision(),
-            *[f"  {self.command}"] * bool(self.command),
-            "",
-            words.title(),
-            *_aligned(words.table()),
-        ]
-        if self.sites:
-            lines += ["", words.sites_title(), *_aligned(words.sites_table(SHOWN_SITES))]
-        skipped = [f"Skipped {name}: {reason}" for name, reason in self.skipped.items()]
-        return "\n".join([*lines, "", *skipped, *words.remarks(), *[QUICK] * self.quick, CAVEAT])
-
-
-def change(score: Score, alone: float, joined: float) -> int:
-    """What joining does for a site: 1 for a gain, −1 for a loss, and 0 for about the same or no score."""
-    gain, margin = score.goodness(joined) - score.goodness(alone), HARMLESS * abs(alone) if math.isfinite(alone) else 0
-    return (gain > margin) - (gain < -margin)
-
-
-def lets_a_backdoor_through(found: Finding, chance: float | None) -> bool:
-    return (found.backdoor_success or 0) > (chance or 0) + 0.1
+        return Wording(self).whole()
 
 
 class Wording:
@@ -119,7 +109,8 @@ class Wording:
 
     def __init__(self, result: AuditResult) -> None:
         self._result, self._one_seed = result, len(result.seeds) == 1
-        self.score = Score(result.metric, result.higher_is_better or is_share(result.metric))
+        record = built_in(result.metric)
+        self.score = record.score() if record else Score(result.metric, result.higher_is_better)
         self.rule = result.choice or next(iter(result.rules))
         self.alone = min(result.isolated, key=self.score.goodness)
         self._found = result.rules[self.rule]
@@ -128,20 +119,55 @@ class Wording:
         """Of the nodes' mean, where an accuracy of exactly 0 comes only from divergence."""
         return "diverged" if self.score.is_share and not value else self.score.text(value)
 
+    def whole(self) -> str:
+        """For the terminal."""
+        result, lines = self._result, [self.decision()]
+        if result.command:
+            lines.append(f"  {result.command}")
+        if result.choice_reason:
+            lines.append(result.choice_reason)
+        lines += ["", self.title(), *_aligned(self.table())]
+        if result.sites:
+            lines += ["", self.sites_title(), *_aligned(self.sites_table(SHOWN_SITES))]
+        skipped = [f"Skipped {name}: {reason}" for name, reason in result.skipped.items()]
+        return "\n".join([*lines, "", *skipped, *self.remarks(), *self.cautions()])
+
     def decision(self) -> str:
         """One sentence."""
         result, found, name = self._result, self._found, self.score.name
         worst, alone = self.text(found.worst), self.text(self.alone)
         case = f"diverges, against {name} {alone}" if worst == "diverged" else f"has {name} {worst} against {alone}"
-        losers = f"{self._losing(found.losing_sites)} by joining" if found.losing_sites else ""
         if result.choice is not None:
-            sites = f", but {losers}" if losers else ", and no site loses by joining" * bool(self._scored_sites())
-            return f"Take {self.rule}: under its worst attack it {case} alone{sites}."
+            sites = self._for_sites("but")
+            return f"Take {self.rule}: under its worst attack it {case} alone{sites}{self._backdoor()}."
         subject = f"the best, {self.rule}," if len(result.rules) > 1 else self.rule
         best = f"under its worst attack {subject} {case} alone"
-        if (beats := self._beats_isolation(found)) is True:
-            return f"No rule beats staying alone on the sites' own samples: {best}, but {losers}."
-        return f"No rule {'clearly ' * (beats is None)}beats staying alone: {best}{f', and {losers}' * bool(losers)}."
+        beats = self.beats_isolation(found)
+        if beats:
+            opening, sites = "No rule beats staying alone on the sites' own samples", self._for_sites("but")
+        else:
+            opening = "No rule clearly beats staying alone" if beats is None else "No rule beats staying alone"
+            sites = self._for_sites("and") if found.losing_sites else ""
+        return f"{opening}: {best}{sites}{self._backdoor()}."
+
+    def _for_sites(self, before_a_loss: str) -> str:
+        found = self._found
+        if found.losing_sites:
+            return f", {before_a_loss} {self._losing(found.losing_sites)} by joining"
+        if not found.sites:
+            return ""
+        if len(found.gaining_sites) == len(found.sites):
+            return ", and no site loses by joining"
+        return ", and no site is shown to lose by joining"
+
+    def _backdoor(self) -> str:
+        found = self._found
+        if not margins.got_through(found.backdoor_success, self._result.oracle_backdoor_success):
+            return ""
+        return f"; a backdoor got through ({found.backdoor}, with a success of {found.backdoor_success:.2f})"
+
+    def cautions(self) -> list[str]:
+        return [QUICK, CAVEAT] if self._result.quick else [CAVEAT]
 
     def title(self) -> str:
         return f"{self.score.title}{self._direction()} at the last round"
@@ -161,7 +187,7 @@ class Wording:
         for name, found in result.rules.items():
             attack = found.attack if found.scale is None else f"{found.attack} at {found.scale:g}"
             calm = f"{text(found.no_attack)} ({found.no_attack - result.oracle:+.3f})"
-            beats = {True: "yes", False: "no", None: "tie"}[self._beats_isolation(found)]
+            beats = {True: "yes", False: "no", None: "tie"}[self.beats_isolation(found)]
             beats += ", on this seed" * self._one_seed
             worst, backdoor = text(found.worst), share(found.backdoor_success)
             rows.append([name, worst, attack, spread(found.worst_by_seed), calm, backdoor, beats])
@@ -185,37 +211,65 @@ class Wording:
 
     def sites_table(self, most: int | None = None) -> list[list[str]]:
         result, text, shown = self._result, self.score.text, self.sites(most)
-        rows = [["Site", "Samples", "Alone", *result.rules, "(oracle)"]]
+        counts = ["samples"]
+        if any("positives" in own for own in result.sites.values()):
+            counts.append("positives")
+        rows = [["Site", *map(str.capitalize, counts), "Alone", *result.rules, "(oracle)"]]
         for site in shown:
-            joined = [text(f.sites[site]["worst"]) + " loses" * (site in f.losing_sites) for f in result.rules.values()]
-            samples, oracle = f"{result.sites[site]['samples']:,}", text(result.sites[site]["oracle"])
-            rows.append([site_text(site), samples, text(self._found.sites[site]["alone"]), *joined, oracle])
-        left = len(result.sites) - len(shown)
-        return rows + [[f"and {left:,} more", *[""] * (len(rows[0]) - 1)]] * bool(left)
+            own = result.sites[site]
+            joined = [text(f.sites[site]["worst"]) + _MARKS[outcome(f, site)] for f in result.rules.values()]
+            numbers, alone = [f"{own.get(count, 0):,}" for count in counts], text(self._found.sites[site]["alone"])
+            rows.append([site_text(site), *numbers, alone, *joined, text(own["oracle"])])
+        if len(shown) < len(result.sites):
+            rows.append([f"and {len(result.sites) - len(shown):,} more", *[""] * (len(rows[0]) - 1)])
+        return rows
 
     def remarks(self) -> list[str]:
         """What else the reader should know, in a few sentences."""
         result, found, name = self._result, self._found, self.rule
-        said = [result.score_reason] * bool(result.score_reason)
+        said = [result.score_reason] if result.score_reason else []
         if self._one_seed:
             said.append("One seed cannot tell rules apart, from each other or from isolation. Use more seeds for that.")
         elif found.tied_with:
             said.append(f"A tie: the seeds cannot tell {name} from {checks.some(found.tied_with)}.")
-        if result.constant is not None and change(self.score, result.constant, found.worst) < 1:
+        if self.beats_isolation(found) is None:
+            said.append(f"{len(result.seeds)} seeds cannot tell {name} from isolation. More seeds may.")
+        if result.constant is not None and margins.change(self.score, result.constant, found.worst) < 1:
             said.append(f"Under its worst attack, {name} is no better than a constant answer.")
-        calm = found.no_attack_by_site
-        if anyway := [s for s in found.losing_sites if change(self.score, found.sites[s]["alone"], calm[s]) < 0]:
-            said.append(f"With {name}, {self._losing(anyway)} even when nobody attacks.")
-        if unscored := sorted(result.sites.keys() - self._scored_sites()):
-            said.append(f"Too few test samples to score {checks.some(map(site_text, unscored))}.")
+        said += self._remarks_on_sites()
         chance = result.oracle_backdoor_success
-        if passed := [rule for rule, each in result.rules.items() if lets_a_backdoor_through(each, chance)]:
+        passed = [rule for rule, each in result.rules.items() if margins.got_through(each.backdoor_success, chance)]
+        if passed:
             said.append(f"The backdoor got through {checks.some(passed)}.")
         if (chance or 0) > 0.5:
             said.append(f"The trigger alone gets the attackers' label ({chance:.2f}), so a backdoor would hardly show.")
         return said
 
-    def _beats_isolation(self, found: Finding) -> bool | None:
+    def _remarks_on_sites(self) -> list[str]:
+        found, sites, said = self._found, self._result.sites, []
+        if found.losing_unattacked:
+            said.append(f"With {self.rule}, {self._losing(found.losing_unattacked)} even when nobody attacks.")
+        unscored = [site for site in sites if math.isnan(found.sites[site]["alone"])]
+        unclear = [site for site in sites if site not in unscored and not outcome(found, site)]
+        lacking = [site for site in unscored if sites[site].get("lacks_a_class")]
+        if unclear:
+            listed = checks.some(map(self._with_counts, unclear), SHOWN_SITES)
+            said.append(f"The test samples cannot tell a gain or a loss with {self.rule} at {listed}.")
+        if lacking:
+            listed = checks.some(map(self._with_counts, lacking), SHOWN_SITES)
+            said.append(f"There is no {self.score.name} where the test samples lack a class: {listed}.")
+        if len(lacking) < len(unscored):
+            listed = checks.some(site_text(site) for site in unscored if site not in lacking)
+            said.append(f"Too few test samples to score {listed}.")
+        return said
+
+    def _with_counts(self, site: str) -> str:
+        own = self._result.sites[site]
+        if "positives" in own:
+            return f"{site_text(site)} ({own['positives']:,} of {own['samples']:,} positive)"
+        return f"{site_text(site)} ({own['samples']:,} in all)"
+
+    def beats_isolation(self, found: Finding) -> bool | None:
         if self._one_seed:
             return self.score.goodness(found.worst) > self.score.goodness(self.alone)
         return found.beats_isolation
@@ -223,12 +277,14 @@ class Wording:
     def _direction(self) -> str:
         return "" if self.score.is_share else f" ({'higher' if self.score.higher_is_better else 'lower'} is better)"
 
-    def _scored_sites(self) -> set[str]:
-        return {site for site, scores in self._found.sites.items() if not math.isnan(scores["alone"])}
-
     def _losing(self, sites: list[str]) -> str:
         names = checks.some(map(site_text, sites), SHOWN_SITES)
         return f"the site {names} loses" if len(sites) == 1 else f"the sites {names} lose"
+
+
+def outcome(found: Finding, site: str) -> int:
+    """1 if the site gains, −1 if it loses, and otherwise 0."""
+    return (site in found.gaining_sites) - (site in found.losing_sites)
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

@@ -2,10 +2,13 @@
 
 import math
 import statistics
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
+from torchgossip.auditing import margins
+from torchgossip.auditing.margins import is_better
 from torchgossip.auditing.plan import Plan, Trial
-from torchgossip.auditing.result import AuditResult, Finding, change, lets_a_backdoor_through
+from torchgossip.auditing.result import AuditResult, Finding
+from torchgossip.auditing.site_gains import SiteRuns
 from torchgossip.auditing.threats import NONE
 
 
@@ -17,11 +20,13 @@ def judge(
     by_seed = {rule: [trial._replace(seed=seed) for seed in plan.seeds] for rule, trial in worst.items()}
     goodness = {rule: [*map(plan.goodness, trials)] for rule, trials in by_seed.items()}
     ranked = sorted(plan.rules, key=lambda rule: -statistics.fmean(goodness[rule]))
-    alone = {site: _site_score(plan, site, plan.isolated) for site in samples}
+    sites = {site: SiteRuns(plan, site) for site in samples}
 
     def finding(rule: str) -> Finding:
-        calm, backdoors = worst[rule]._replace(threat=NONE), _backdoors(plan, plan.attacks_on(rule))
-        sites = {site: {"alone": alone[site], "worst": _site_score(plan, site, plan.trials(rule))} for site in samples}
+        calm, trials = worst[rule]._replace(threat=NONE), plan.trials(rule)
+        backdoors = _backdoors(plan, plan.attacks_on(rule))
+        outcomes = {site: own.outcome(trials) for site, own in sites.items()}
+        losing = [site for site in sites if outcomes[site] < 0]
         return Finding(
             worst=plan.value(plan.worst(by_seed[rule])),
             attack=worst[rule].threat.name,
@@ -34,13 +39,17 @@ def judge(
             scores={str(trial.threat): plan.value(trial) for trial in plan.attacks_on(rule)},
             overrides=overrides(plan.worst(by_seed[rule])),
             backdoor=max(backdoors, key=backdoors.__getitem__, default=None),
-            sites=sites,
-            no_attack_by_site={site: _site_score(plan, site, [calm]) for site in samples},
-            losing_sites=[site for site, own in sites.items() if change(plan.score, own["alone"], own["worst"]) < 0],
+            sites={site: {"alone": own.alone, "worst": own.worst(trials)} for site, own in sites.items()},
+            no_attack_by_site={site: own.worst([calm]) for site, own in sites.items()},
+            losing_sites=losing,
+            gaining_sites=[site for site in sites if outcomes[site] > 0],
+            gain_by_site={site: list(own.gain(trials)) for site, own in sites.items()},
+            losing_unattacked=[site for site in losing if sites[site].outcome([calm]) < 0],
         )
 
     findings = {rule: finding(rule) for rule in ranked}
     chance = max(_backdoors(plan, [plan.oracle]).values(), default=None)
+    choice, reason = _choice(plan, findings, chance)
     return AuditResult(
         rules=findings,
         metric=plan.score.column,
@@ -49,42 +58,55 @@ def judge(
         oracle_backdoor_success=chance,
         isolated=[*map(plan.value, plan.isolated)],
         skipped=skipped,
-        choice=_choice(plan, findings, chance),
+        choice=choice,
+        choice_reason=reason,
         higher_is_better=plan.score.higher_is_better,
         score_reason=plan.score.reason,
-        sites={site: {"samples": n, "oracle": _site_score(plan, site, [plan.oracle])} for site, n in samples.items()},
+        sites={
+            s: {"samples": samples[s], "oracle": own.worst([plan.oracle])} | own.facts() for s, own in sites.items()
+        },
         quick=plan.quick,
     )
 
 
-def is_better(first: Sequence[float], second: Sequence[float]) -> bool | None:
-    """Seed by seed. None unless all seeds agree, and the mean gap is more than twice its standard error."""
-    gaps = [0.0 if a == b else a - b for a, b in zip(first, second, strict=True)]
-    if len(gaps) < 2 or not (min(gaps) > 0 or max(gaps) < 0):
-        return None
-    if math.inf in map(abs, gaps) or abs(statistics.fmean(gaps)) > 2 * statistics.stdev(gaps) / len(gaps) ** 0.5:
-        return gaps[0] > 0
-    return None
+def _choice(plan: Plan, findings: dict[str, Finding], chance: float | None) -> tuple[str | None, str]:
+    """The best rule that is worth joining with, unless one that is as good is safer. In that case, also why."""
+    worthy = [rule for rule, found in findings.items() if _is_worth_joining(plan, found)]
+    if not worthy:
+        return None, ""
+    best = worthy[0]
+
+    def is_near(rule: str) -> bool:
+        means = [statistics.fmean(findings[each].worst_by_seed) for each in (best, rule)]
+        return margins.is_within_a_point(plan.score, *means)
+
+    tied = findings[best].tied_with if len(plan.seeds) > 1 else []
+    rivals = [rule for rule in worthy if rule == best or is_near(rule) or rule in tied]
+    losing = {rule: len(findings[rule].losing_sites) for rule in rivals}
+    backdoor = {rule: findings[rule].backdoor_success or 0 for rule in rivals if losing[rule] == min(losing.values())}
+    far_above = min(backdoor.values()) + margins.MUCH_LOWER
+    choice = min(backdoor, key=lambda rule: (margins.got_through(backdoor[rule], chance), backdoor[rule] > far_above))
+    if choice == best:
+        return choice, ""
+    if not is_near(choice):
+        gap = f"the seeds cannot tell it from {best}"
+    else:
+        gap = f"it is within {'a point' if plan.score.is_share else '1%'} of {best}"
+    if best in backdoor:
+        safer = f"the backdoor's success is {backdoor[choice]:.2f} against {backdoor[best]:.2f}"
+    else:
+        safer = f"fewer sites lose with it, {losing[choice]} against {losing[best]}"
+    return choice, f"Why {choice}: {gap}, and {safer}."
 
 
-def _choice(plan: Plan, findings: dict[str, Finding], chance: float | None) -> str | None:
-    """The best rule that beats isolation. Of those that tie with it, the one with which the fewest sites lose."""
-    one_seed = len(plan.seeds) == 1
-
-    def is_worth_joining(found: Finding) -> bool:
-        changes = {change(plan.score, own["alone"], own["worst"]) for own in found.sites.values()}
-        ahead = plan.score.goodness(found.worst) > plan.goodness(plan.isolated[0])
-        return bool(ahead if one_seed else found.beats_isolation) and (1 in changes or -1 not in changes)
-
-    if not (worthy := [rule for rule, found in findings.items() if is_worth_joining(found)]):
-        return None
-    best = findings[worthy[0]]
-
-    def is_tied(rule: str) -> bool:
-        return change(plan.score, best.worst, findings[rule].worst) == 0 if one_seed else rule in best.tied_with
-
-    tied = [worthy[0], *filter(is_tied, worthy[1:])]
-    return min(tied, key=lambda r: (len(findings[r].losing_sites), lets_a_backdoor_through(findings[r], chance)))
+def _is_worth_joining(plan: Plan, found: Finding) -> bool:
+    """It beats isolation, and does not just harm some sites while no other is even ahead."""
+    if len(plan.seeds) > 1:
+        beats_isolation = found.beats_isolation is True
+    else:
+        beats_isolation = plan.score.goodness(found.worst) > plan.goodness(plan.isolated[0])
+    changes = [margins.change(plan.score, own["alone"], own["worst"]) for own in found.sites.values()]
+    return beats_isolation and (1 in changes or not found.losing_sites)
 
 
 def _backdoors(plan: Plan, trials: list[Trial]) -> dict[str, float]:
@@ -92,13 +114,3 @@ def _backdoors(plan: Plan, trials: list[Trial]) -> dict[str, float]:
     finished = {trial: plan.summaries[trial] for trial in trials if plan.summaries[trial]["status"] == "finished"}
     found = {trial.threat.name: summary.get("backdoor_success") for trial, summary in finished.items()}
     return {name: success for name, success in found.items() if success is not None and not math.isnan(success)}
-
-
-def _site_score(plan: Plan, site: str, trials: list[Trial]) -> float:
-    """The worst in these trials. NaN where no run at all has one, for want of test samples."""
-    known = {trial: summary.get("sites", {}).get(site) for trial, summary in plan.summaries.items()}
-    known = {trial: value for trial, value in known.items() if value is not None and not math.isnan(value)}
-    if not (seeds := {trial.seed for trial in known}):
-        return math.nan
-    values = [plan.score.counted(known.get(t), plan.summaries[t]) for t in trials if t.seed in seeds]
-    return min(values, key=plan.score.goodness, default=math.nan)

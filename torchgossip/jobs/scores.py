@@ -25,7 +25,11 @@ class Scores(ScoreSheet):
 
     def would_repeat(self, summary: Mapping[str, Any]) -> bool:
         """Whether a stored summary has the score that is asked for. If not, its run is scored again."""
-        if self.asked in (None, summary.get("score")) or summary["status"] == "diverged":
+        if summary["status"] == "diverged":
+            return True
+        if self.lacks_evidence(summary):
+            return False
+        if self.asked in (None, summary.get("score")):
             return True
         return "score" not in summary and self.asked in summary and not self.site_samples()  # an early release's
 

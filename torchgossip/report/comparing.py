@@ -1,14 +1,14 @@
 """The worst case over attacks, for runs that differ only in rule, attack, Byzantine count and seed."""
 
 import math
-import re
 import statistics
+import warnings
 from collections import Counter, defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchgossip.report.collecting import NO_ATTACK, Result
 from torchgossip.support import checks
-from torchgossip.training.scoring.score import Score, is_share
+from torchgossip.training.scoring.score import Score, built_in, stem_of
 
 Count = int | tuple[int, ...]
 
@@ -31,10 +31,22 @@ def score_of(results: list[Result], name: str | None, higher_is_better: bool) ->
     if name is not None and known and column not in known:
         hint = checks.suggestion(name, known)
         raise ValueError(f"These runs have no score {name}.{hint} They have {', '.join(sorted(known))}.")
-    mean = re.sub("_(min|max|mean_model)$", "_mean", column)
-    higher = higher_is_better or any(s.get("higher_is_better", {}).get(mean, is_share(column)) for s in summaries)
     reasons = (s.get("score_reason", "") for s in summaries if name is None and s.get("score") == column)
-    return Score(column, higher, next(reasons, ""))
+    return Score(column, higher_is_better or _is_higher_better(column, summaries), next(reasons, ""))
+
+
+def _is_higher_better(column: str, summaries: list[dict[str, Any]]) -> bool:
+    """As the score's record or the runs have it. A summary's other figures, such as errors and bytes, are costs."""
+    record = built_in(column)
+    if record is not None:
+        return record.higher_is_better
+    told = [summary.get("higher_is_better", {}).get(f"{stem_of(column)}_mean") for summary in summaries]
+    if column.startswith("test_") and set(told) == {None}:
+        warnings.warn(
+            f"The runs do not say whether a higher {column} is better, so lower is. If not, add --higher-is-better.",
+            stacklevel=1,
+        )
+    return any(told)
 
 
 class Cell(NamedTuple):
@@ -65,7 +77,8 @@ class Comparison:
 
     def worst(self, rule: str, count: Count) -> Cell | None:
         """The attack that hurts most on average over the seeds."""
-        cells = [cell for attack in self._threats(count) if (cell := self.cells.get((rule, attack, count)))]
+        attacks = self.attacks if rule in BASELINES else self._threats(count)  # none of them reaches a baseline
+        cells = [cell for attack in attacks if (cell := self.cells.get((rule, attack, count)))]
         return min(cells, key=lambda cell: self.measure.goodness(cell.mean), default=None)
 
     def overall(self, rule: str) -> float | None:
@@ -87,7 +100,8 @@ class Comparison:
     @property
     def basis(self) -> str:
         """How many attacks the ranking rests on. Settings of one attack count as one."""
-        kinds = {result.attack.partition("(")[0] for result in self.results} - {NO_ATTACK}
+        kinds = {result.attack.partition("(")[0] for result in self.results if result.rule not in BASELINES}
+        kinds -= {NO_ATTACK}
         text = f"The ranking rests on {len(kinds) or 'no'} kind{'s' * (len(kinds) != 1)} of attack"
         if len(kinds) >= _ENOUGH_ATTACKS:
             return f"{text}. It is the worst found, and no guarantee."
@@ -115,7 +129,8 @@ class Comparison:
         return [rule for rule in self.rules if rule not in BASELINES]
 
     def _threats(self, count: Count) -> list[str]:
-        present = [a for a in self.attacks if any(key[1:] == (a, count) for key in self.cells)]
+        faced = {attack for rule, attack, at in self.cells if at == count and rule not in BASELINES}
+        present = [attack for attack in self.attacks if attack in faced]
         return [attack for attack in present if attack != NO_ATTACK] or present if count != 0 else present
 
     def _rank(self, rule: str) -> tuple[bool, bool, float, int, str]:

@@ -12,10 +12,11 @@ from torchgossip.report.collecting import Result
 from torchgossip.report.comparing import BASELINES, Comparison, count_text
 from torchgossip.runs import configs, metric_log, storage
 from torchgossip.support import rendering
+from torchgossip.training.scoring.sheet import EVIDENCE
 
 PAGE, TABLE = "report.html", "results.csv"
 
-_NOT_TABLED = ("status", "version", "scored_round", "score_reason", "higher_is_better")
+_NOT_TABLED = ("status", "version", "scored_round", "score_reason", "higher_is_better", EVIDENCE)
 _FIGURES = (_figures.worst_case, _figures.heat_map, _figures.learning_curves)
 
 

@@ -37,23 +37,28 @@ class Answers:
         scores = self.scores.double()
         return scores if self.axis is None else scores[..., 1] - scores[..., 0]
 
-    def by_class(self) -> np.ndarray:
-        """`[2, classes]`: the labels of each class, and the right answers to them.
+    def numbered(self) -> tuple[np.ndarray, int, np.ndarray]:
+        """Each label's class, the number of classes, and whether the label counts.
 
         Where a sample has several labels, each label's no and yes are two classes.
         """
-        numbers, counted, right = (part.cpu().numpy() for part in (self.truth, self.counted, self.right))
+        numbers, counted = self.truth.cpu().numpy(), self.counted.cpu().numpy()
         count = 2 if self.axis is None else self.scores.shape[-1]
         if self.axis is None and numbers.ndim == 2:
             count *= numbers.shape[1]
             numbers = numbers + np.arange(0, count, 2)
-        known = counted & (numbers >= 0) & (numbers < count)  # a user's loss may mask others
+        return numbers, count, counted & (numbers >= 0) & (numbers < count)  # a user's loss may mask others
+
+    def by_class(self) -> np.ndarray:
+        """`[2, classes]`: the labels of each class, and the right answers to them."""
+        numbers, count, known = self.numbered()
+        right = self.right.cpu().numpy()
         return np.stack([np.bincount(numbers[kept], minlength=count) for kept in (known, known & right)])
 
-    def surprise(self) -> float:
-        """The plain cross-entropy, summed over the labels."""
+    def surprises(self) -> Tensor:
+        """The plain cross-entropy of each label."""
         labels = self.truth.clamp(0, self.scores.shape[-1] - 1).unsqueeze(-1)
-        return -float(self.scores.log_softmax(-1).gather(-1, labels)[self.counted].double().sum())
+        return -self.scores.log_softmax(-1).gather(-1, labels).squeeze(-1)
 
 
 def answers_of(task: Task, output: Any, target: Any) -> Answers | None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset, Subset
 
 from torchgossip.training.forward import logits_of
 from torchgossip.training.scoring import stand_ins
@@ -16,6 +17,7 @@ from torchgossip.training.scoring.answers import Answers, answers_of
 from torchgossip.training.task.definition import Task
 
 Metrics = Mapping[str, Callable[..., Any]]
+Units = tuple[list[float], list[float]]  # the mean and the scale by which each target was standardised
 
 _TRUTHS = ("y_true", "labels_true", "y1")
 _PREDICTIONS = ("y_pred", "labels_pred", "y2")
@@ -23,9 +25,13 @@ _CHANCES = ("y_score", "y_scores", "y_prob", "y_proba")
 
 
 class Metric:
-    """A function whose first argument is `y_true` gets the labels, and then what its second is named after."""
+    """A function whose first argument is `y_true` gets the labels, and then what its second is named after.
 
-    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+    It gets quantities in their own `units`. Any other function gets outputs and targets as the loss does.
+    """
+
+    def __init__(self, name: str, function: Callable[..., Any], units: Units | None = None) -> None:
+        self._units = units
         self._name, self._function, self._parameters = name, function, _parameters(function)
         first, self._second = [*self._parameters, None, None][:2]
         self._inner = inner = getattr(function, "func", function)
@@ -69,7 +75,8 @@ class Metric:
             return math.nan
         if (answers := answers_of(task, output, target)) is None:
             pair = target.cpu(), (scores.reshape(target.shape) if scores.numel() == target.numel() else scores).cpu()
-            return self._function(*(part.double().numpy() if self._is_sklearn else part for part in pair))
+            values = map(self._in_own_units, pair)
+            return self._function(*(part.double().numpy() if self._is_sklearn else part for part in values))
         wants_chances = self._second in _CHANCES or getattr(self._inner, "__name__", "") == "log_loss"
         if task.kind == "multi_label":
             given = _chances(task, answers) if wants_chances else answers.predicted
@@ -81,6 +88,12 @@ class Metric:
         chances = _chances(task, answers)[answers.counted].cpu().numpy()
         return self._of_chances(truth, np.stack([1 - chances, chances], 1) if chances.ndim == 1 else chances, labels)
 
+    def _in_own_units(self, values: Tensor) -> Tensor:
+        if self._units is None or values.numel() != len(values) * len(self._units[0]):
+            return values
+        mean, scale = torch.tensor(self._units, dtype=torch.float64, device="cpu")
+        return (values.reshape(len(values), -1) * scale + mean).reshape(values.shape)
+
     def _of_chances(self, truth: np.ndarray, chances: np.ndarray, labels: np.ndarray) -> Any:
         """scikit-learn takes the classes in sorted order, and of two only the positive one."""
         chances, ordered = chances[:, labels.argsort()], sorted(labels.tolist())
@@ -89,6 +102,18 @@ class Metric:
         if len(ordered) == 2:
             chances = chances[:, 0 if defaults.get("pos_label") == ordered[0] else 1]
         return self._function(truth, chances, **options)
+
+
+def own_units(dataset: Dataset[Any]) -> Units | None:
+    """Those of a table's quantities, as its encoder has them."""
+    while isinstance(dataset, Subset):
+        dataset = dataset.dataset
+    encoder = getattr(dataset, "encoder", None)
+    encoder = getattr(encoder, "data", encoder)  # a pretrained model's wraps the table's
+    if not type(encoder).__module__.startswith("torchgossip."):
+        return None
+    target = encoder.state_dict().get("target")  # type: ignore[union-attr]
+    return (target["mean"], target["scale"]) if isinstance(target, dict) and target.get("mean") else None
 
 
 def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:

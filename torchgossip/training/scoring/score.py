@@ -1,19 +1,60 @@
-"""What runs are ranked by."""
+"""What runs are ranked by: one record for each score."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-# By the names that `score=` takes. A metric of the user's has the stem `test_NAME`.
-STEMS = {
-    "accuracy": "accuracy",
-    "balanced_accuracy": "balanced_accuracy",
-    "auroc": "auroc",
-    "perplexity": "perplexity",
-    "loss": "test_loss",
-}
-_WORDS = {"auroc": "AUROC", "balanced_accuracy": "balanced accuracy"}
+from torchgossip.training.scoring.answers import has_two_classes, is_of_sequences
+from torchgossip.training.task.definition import Task
+
+
+@dataclass(frozen=True)
+class BuiltIn:
+    """A score that every run reports, if its task has it. A metric of the user's has the stem `test_NAME`.
+
+    Attributes:
+        name: as `score=` takes it, and its field in an `Evaluation`.
+        stem: of its columns in a run's summary.
+        words: as in a sentence.
+        needs: the tasks for which `applies` holds, in words.
+        is_share: whether it runs from 0, the worst, to 1.
+        needs_every_class: whether it means something else on samples that lack a class.
+    """
+
+    name: str
+    stem: str
+    words: str
+    higher_is_better: bool
+    applies: Callable[[Task], bool] = lambda task: bool(task.classes)
+    needs: str = "classes"
+    is_share: bool = False
+    needs_every_class: bool = False
+
+    def score(self, reason: str = "") -> "Score":
+        return Score(f"{self.stem}_mean", self.higher_is_better, reason)
+
+
+ACCURACY = BuiltIn("accuracy", "accuracy", "accuracy", True, is_share=True)
+BALANCED_ACCURACY = BuiltIn(
+    "balanced_accuracy", "balanced_accuracy", "balanced accuracy", True, is_share=True, needs_every_class=True
+)
+AUROC = BuiltIn("auroc", "auroc", "AUROC", True, has_two_classes, "two classes", is_share=True, needs_every_class=True)
+PERPLEXITY = BuiltIn(
+    "perplexity", "perplexity", "perplexity", False, is_of_sequences, "a class at each position of a sequence"
+)
+LOSS = BuiltIn("loss", "test_loss", "loss", False, lambda task: True, "")
+BUILT_IN = {each.name: each for each in (ACCURACY, BALANCED_ACCURACY, AUROC, PERPLEXITY, LOSS)}
+
+
+def stem_of(column: str) -> str:
+    return re.sub("_(mean|min|max|mean_model)$", "", column)
+
+
+def built_in(column: str) -> BuiltIn | None:
+    stem = stem_of(column)
+    return next((each for each in BUILT_IN.values() if each.stem == stem), None)
 
 
 @dataclass(frozen=True)
@@ -27,8 +68,8 @@ class Score:
     @property
     def name(self) -> str:
         """As in a sentence."""
-        name = self.column.removeprefix("test_").removesuffix("_mean")
-        return _WORDS.get(name, name)
+        record = built_in(self.column)
+        return record.words if record else self.column.removeprefix("test_").removesuffix("_mean")
 
     @property
     def title(self) -> str:
@@ -38,7 +79,8 @@ class Score:
 
     @property
     def is_share(self) -> bool:
-        return is_share(self.column)
+        record = built_in(self.column)
+        return record is not None and record.is_share
 
     @property
     def worst(self) -> float:
@@ -59,11 +101,6 @@ class Score:
         if not math.isfinite(value):
             return "–" if math.isnan(value) else "diverged"
         return f"{value:.3f}" if self.is_share else f"{value:,.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
-
-
-def is_share(column: str) -> bool:
-    """Whether it runs from 0, the worst, to 1."""
-    return "accuracy" in column or column.startswith("auroc")
 
 
 def site_text(name: str) -> str:

@@ -1,10 +1,12 @@
 """Scoring the models of a local training on a dataset, which is read once for all of them."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset
@@ -13,9 +15,10 @@ from torchgossip.data import inspection
 from torchgossip.support import checks, layout, seeds
 from torchgossip.training.batches import Batch, Reader
 from torchgossip.training.forward import Forward, evaluating
-from torchgossip.training.scoring import progress, rows, sites, stand_ins
-from torchgossip.training.scoring.metrics import Metric, Metrics
+from torchgossip.training.scoring import kept, paired, progress, rows, sites, stand_ins
+from torchgossip.training.scoring.metrics import Metric, Metrics, own_units
 from torchgossip.training.scoring.pieces import Cutter
+from torchgossip.training.scoring.score import LOSS, Score, built_in, stem_of
 from torchgossip.training.scoring.tally import Evaluation, Measures, Tally
 from torchgossip.training.steps.executor import Recipe
 from torchgossip.training.steps.local import LocalTraining
@@ -32,7 +35,8 @@ class Scorer:
 
     def __init__(self, local: LocalTraining, metrics: Metrics) -> None:
         self._local, self._cutter, x = local, Cutter(), local.executor.x
-        self._metrics = {name: Metric(name, placed(metric, x.device, x.dtype)) for name, metric in metrics.items()}
+        units = own_units(local.shards[0]) if metrics else None
+        self._metrics = {name: Metric(name, placed(each, x.device, x.dtype), units) for name, each in metrics.items()}
 
     @cached_property
     def sites(self) -> dict[str, int]:
@@ -46,7 +50,29 @@ class Scorer:
         by_site = sites.SiteTallies(recipe.task, models, sites.groups_of(dataset) if models else [], self._metrics)
         whole = self._of_nodes(recipe, batches, self._metrics, by_site.passing)
         parts = ranks.everyone(by_site.evaluations()) if self.sites else []
-        return replace(whole, sites=dict(sorted(item for part in parts for item in part.items())))
+        found = {site: sites.comparable(own, whole.class_counts) for part in parts for site, own in part.items()}
+        return replace(whole, sites=dict(sorted(found.items())))
+
+    @torch.no_grad()
+    def on_halves(self, model: nn.Module, dataset: Dataset[Any], size: int, score: Score) -> np.ndarray:
+        """The model's score on each of the dataset's random halves, for `paired.gain`. NaN where a half has none."""
+        recipe, record = self._suited_to(dataset)[0], built_in(score.column)
+        task, own_loss = recipe.task, recipe.forward.own_loss
+        keeper: kept.KeptLabels | kept.KeptOutputs | kept.KeptLosses
+        if record is None:
+            keeper = kept.KeptOutputs(task, self._metrics[stem_of(score.column).removeprefix("test_")])
+        elif record is not LOSS:
+            keeper = kept.KeptLabels(task, record)
+        elif task.kind == "per_token" or (own_loss is not None and not own_loss.has_outputs):
+            keeper, size = kept.KeptLosses(task), 1
+        else:
+            keeper = kept.KeptOutputs(task, kept.mean_loss)
+        with _evaluating(recipe, [model]) as forward:
+            for batch in self._batches("the halves", dataset, size)[1]:
+                keeper.add(forward(model, batch[:-1]), batch[-1], rows.count(batch))
+            if keeper.samples != inspection.length(dataset, "The dataset"):  # outputs without a row per sample
+                return np.full(paired.HALVES, np.nan)
+            return np.array([keeper.score(half) for half in paired.halves(sites.units_of(dataset, keeper.samples))])
 
     def accuracy_on(
         self, change: Callable[[Iterable[Batch]], Iterable[Batch]], dataset: Dataset[Any], size: int
@@ -186,15 +212,21 @@ def _tabled(
     outputs: _Outputs,
     passing: Callable[..., Any] | None = None,
 ) -> Tensor:
+    with _evaluating(recipe, modules) as forward:
+        results = ((outputs(batch, forward), batch[-1], rows.count(batch)) for batch in batches)
+        for each, target, samples in results if recipe.task.facts.standard else rows.in_blocks(results, models):
+            tally.add(passing(each, target, samples) if passing else each, target, samples)
+        return tally.table()
+
+
+@contextmanager
+def _evaluating(recipe: Recipe, modules: Sequence[nn.Module]) -> Iterator[Forward]:
     with (
         seeds.seeded(recipe.seed, next(recipe.model.parameters()).device),
         evaluating(modules),
         replace(recipe.forward, half=None).taking_over_autocast() as forward,
     ):
-        results = ((outputs(batch, forward), batch[-1], rows.count(batch)) for batch in batches)
-        for each, target, samples in results if recipe.task.facts.standard else rows.in_blocks(results, models):
-            tally.add(passing(each, target, samples) if passing else each, target, samples)
-        return tally.table()
+        yield forward
 
 
 def _two(dataset: Dataset[Any]) -> Tensor:

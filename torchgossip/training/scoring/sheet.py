@@ -2,30 +2,32 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
-from torch.utils.data import Dataset
+from torch import Tensor, nn
+from torch.utils.data import Dataset, Subset
 
 from torchgossip.support import checks
-from torchgossip.training.scoring import sites
+from torchgossip.training.scoring import paired, sites
 from torchgossip.training.scoring.answers import has_two_classes, is_of_sequences
 from torchgossip.training.scoring.metrics import Metrics
-from torchgossip.training.scoring.score import STEMS, Score, is_share
+from torchgossip.training.scoring.score import ACCURACY, BALANCED_ACCURACY, BUILT_IN, LOSS, PERPLEXITY, Score, built_in
 from torchgossip.training.scoring.scorer import Scorer
 from torchgossip.training.scoring.tally import Evaluation
 from torchgossip.training.steps.local import LocalTraining
 
+EVIDENCE = "site_evidence"  # in the summary of an audit's run
+
 _OVER_NODES: dict[str, Callable[[Tensor], Tensor]] = {"mean": torch.mean, "min": torch.min, "max": torch.max}
 _UNBALANCED = 3  # the largest class, in multiples of the smallest
-_NEEDS = {"auroc": "two classes", "perplexity": "a class at each position of a sequence"}
 
 
 class ScoreSheet:
-    """With `nodes_only`, a row leaves out the mean model.
+    """`nodes_only` is for an audit: a row leaves out the mean model, and the summary has the sites' evidence.
 
     Args:
         score: a built-in name or that of a metric. By default it follows from the task and the test set.
@@ -40,14 +42,16 @@ class ScoreSheet:
         batch_size: int,
         nodes_only: bool = False,
     ) -> None:
+        if LOSS.name in metrics:
+            raise ValueError("'loss' names a score of every run. Give the metric another name.")
         self._scorer, self._on, self._nodes_only = Scorer(local, metrics), (test, batch_size), nodes_only
-        self._task = task = local.recipe.task
-        has = {"auroc": has_two_classes(task), "perplexity": is_of_sequences(task), "loss": True}
-        self._stems = {name: stem for name, stem in STEMS.items() if has.get(name, bool(task.classes))}
+        self._local, self._task = local, local.recipe.task
+        records = [each for each in BUILT_IN.values() if each.applies(self._task)]
+        self._stems = {each.name: each.stem for each in records}
         self.columns = [
-            f"{stem}_{kind}"
-            for stem in ({"accuracy": "accuracy"} | self._stems).values()
-            for kind in ("mean", "min" if is_share(stem) else "max", "mean_model")
+            f"{each.stem}_{kind}"
+            for each in dict.fromkeys([ACCURACY, *records])
+            for kind in ("mean", "min" if each.higher_is_better else "max", "mean_model")
         ]
         self.columns += [f"test_{name}_{kind}" for name in metrics for kind in (*_OVER_NODES, "mean_model")]
         self._stems |= {name: f"test_{name}" for name in metrics}
@@ -74,8 +78,37 @@ class ScoreSheet:
             "score_reason": score.reason,
             "higher_is_better": self._directions,
             "sites": {site: _means(found)[score.column] for site, found in self._latest.sites.items()},
+            EVIDENCE: self._evidence(self._latest) if self._nodes_only else {},
         }
         return {"score": score.column} | {key: value for key, value in more.items() if value}
+
+    def on_halves(self, model: nn.Module, test: Dataset[Any] | None = None) -> np.ndarray:
+        """The model's score on random halves of the test samples. `paired.gain` compares two models by them."""
+        return self._scorer.on_halves(model, self._on[0] if test is None else test, self._on[1], self.score)
+
+    def lacks_evidence(self, summary: Mapping[str, Any]) -> bool:
+        """Whether a stored summary is without the sites' evidence that this sheet would give it."""
+        return self._nodes_only and bool(self._scorer.sites) and EVIDENCE not in summary
+
+    def _evidence(self, scores: Evaluation) -> dict[str, dict[str, Any]]:
+        """For each site, what it takes to tell a gain from chance."""
+        groups = np.array(sites.groups_of(self._on[0]) if scores.sites else [])
+        classes = int((scores.class_counts > 0).sum())
+        evidence: dict[str, dict[str, Any]] = {}
+        for site, own in scores.sites.items():
+            evidence[site] = {}
+            if has_two_classes(self._task) and len(own.class_counts):
+                rarer = int(scores.class_counts[1] <= scores.class_counts[0])
+                evidence[site]["positives"] = int(own.class_counts[rarer])
+            own_classes = int((own.class_counts > 0).sum())
+            if 0 < own_classes < classes:
+                evidence[site]["lacks_a_class"] = True
+            # Samples of one class favour the model that knows no other, by any score.
+            if own_classes != 1 and not math.isnan(_means(own)[self.score.column]):
+                model = self._local.node_model(self._scorer.sites[site])
+                samples = Subset(self._on[0], np.flatnonzero(groups == site).tolist())
+                evidence[site]["halves"] = paired.packed(self.on_halves(model, samples))
+        return evidence
 
     def untrained(self) -> dict[str, float]:
         """The means of a row, for the model that every node starts as. It refuses a score that cannot rank."""
@@ -103,20 +136,21 @@ class ScoreSheet:
                 f"Cannot tell whether a higher {self._own[column]} is better. Give the function an attribute "
                 "higher_is_better, True or False."
             )
-        return Score(column, self._directions.get(column, is_share(column)))
+        record = built_in(column)
+        return record.score() if record else Score(column, self._directions[column])
 
     def _default(self, counts: Tensor) -> Score:
         if not len(present := counts[counts > 0]):
-            return Score("test_loss_mean", False)
+            return LOSS.score()
         if is_of_sequences(self._task) and self._scorer.predicts_next_tokens(self._on[0]):
-            return Score("perplexity_mean", False, "The score is perplexity, as the model predicts the next token.")
+            return PERPLEXITY.score("The score is perplexity, as the model predicts the next token.")
         if (most := int(present.max())) < _UNBALANCED * (least := int(present.min())):
-            return Score("accuracy_mean", True)
+            return ACCURACY.score()
         reason = (
             "The score is balanced accuracy, as the classes are far from balanced: "
             f"the largest has {most:,} test labels and the smallest {least:,}."
         )
-        return Score("balanced_accuracy_mean", True, reason)
+        return BALANCED_ACCURACY.score(reason)
 
     def _column(self, name: Any) -> str:
         columns = [f"{stem}_mean" for stem in self._stems.values()] + [c for c in self.columns if c.endswith("_mean")]
@@ -125,8 +159,8 @@ class ScoreSheet:
         if name in columns:
             return name
         known = f"This task has {', '.join(self._stems)}."
-        if isinstance(name, str) and name in STEMS:
-            raise ValueError(f"score={name} needs {_NEEDS.get(name, 'classes')}. {known}")
+        if isinstance(name, str) and name in BUILT_IN:
+            raise ValueError(f"score={name} needs {BUILT_IN[name].needs}. {known}")
         hint = checks.suggestion(str(name), self._stems)
         raise ValueError(f"There is no score={name}.{hint} {known} Your own must be one of the metrics.")
 
@@ -141,7 +175,8 @@ class ScoreSheet:
 
 def _by_stem(scores: Evaluation) -> dict[str, Tensor]:
     custom = {f"test_{name}": values for name, values in scores.metrics.items()}
-    return {stem: found for name, stem in STEMS.items() if (found := getattr(scores, name)) is not None} | custom
+    found = {each.stem: getattr(scores, name) for name, each in BUILT_IN.items()}
+    return {stem: values for stem, values in found.items() if values is not None} | custom
 
 
 def _means(scores: Evaluation) -> dict[str, float]:

@@ -4,14 +4,18 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from torch.utils.data import Dataset
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, Subset
 
 from torchgossip.data import grouping
 from torchgossip.training.scoring import rows
+from torchgossip.training.scoring.score import BUILT_IN
 from torchgossip.training.scoring.tally import Evaluation, Measures, Tally
 from torchgossip.training.task.definition import Task
 
@@ -32,6 +36,23 @@ def groups_of(dataset: Dataset[Any]) -> list[str]:
     except (ValueError, TypeError):  # an attribute of that name may mean something else
         return []
     return [] if groups is None else groups.tolist()
+
+
+def units_of(dataset: Dataset[Any], size: int) -> np.ndarray:
+    """Each sample's value of `data.together`, or else its own number."""
+    listed = getattr(dataset, "together", None)
+    if listed is None and isinstance(dataset, Subset):
+        return units_of(dataset.dataset, len(dataset.dataset))[np.asarray(dataset.indices, int)]  # type: ignore[arg-type]
+    return np.ravel(listed) if listed is not None and np.size(listed) == size else np.arange(size)
+
+
+def comparable(site: Evaluation, class_counts: Tensor) -> Evaluation:
+    """Without the scores that need every class, if the site lacks one. Alone, it would look perfect."""
+    if (site.class_counts > 0).sum() == (class_counts > 0).sum():
+        return site
+    unfit = [name for name, each in BUILT_IN.items() if each.needs_every_class and getattr(site, name) is not None]
+    lacking: dict[str, Any] = {name: torch.full_like(site.loss, math.nan) for name in unfit}
+    return replace(site, **lacking)
 
 
 class SiteTallies:

@@ -30,7 +30,8 @@ class Evaluation:
         auroc: for two classes, the area under the ROC curve. Otherwise None.
         perplexity: for a class at each position of a sequence, e to the plain cross-entropy. Otherwise None.
         class_counts: `[classes]`, how many labels each has.
-        sites: for each group of the shards, its node's scores on that group's samples.
+        sites: for each group of the shards, its node's scores on that group's samples. Where those lack a class
+            that the others have, the balanced accuracy is NaN.
     """
 
     loss: Tensor
@@ -53,13 +54,11 @@ class Tally:
     def add(self, outputs: Iterable[Any], target: Any, samples: int) -> None:
         """`outputs` has each model's. It is read one at a time."""
         task = self._task
-        counted = task.counted(target, samples)
-        factor = total = weight = task.weight(target, counted)
-        if task.facts.summed:
-            factor, total = 1, counted if task.has_class_numbers else samples
-        self._weight, self._counted = self._weight + total, self._counted + counted
+        factor, weight = _loss_weights(task, target, samples)
+        self._weight += weight
+        self._counted += task.counted(target, samples)
         for sums, output in zip(self._sums, outputs, strict=True):
-            sums.add(float(task.loss(output, target)) * factor if weight else 0.0, answers_of(task, output, target))
+            sums.add(float(task.loss(output, target)) * factor if factor else 0.0, answers_of(task, output, target))
             if self._metrics:
                 sums.outputs.append(output)
                 self._kept_bytes += sum(getattr(leaf, "nbytes", 0) for leaf in tree_leaves(output))
@@ -117,7 +116,7 @@ class _Sums:
             by_class, self.by_class = (_widened(counts, width) for counts in (by_class, self.by_class))
         self.by_class += by_class
         if not math.isnan(self.surprise):
-            self.surprise += answers.surprise()
+            self.surprise += float(answers.surprises()[answers.counted].double().sum())
         if self._with_auroc:
             self._margins.append([answers.margins[answers.counted & (answers.truth == k)].cpu() for k in (0, 1)])
 
@@ -126,15 +125,32 @@ class _Sums:
         return float((hits / labels).mean()) if len(labels) else math.nan
 
     def auroc(self) -> float:
-        """The share of pairs in which the positive sample has the larger margin. A tie counts half."""
         if not self._margins:
             return math.nan
-        negatives, positives = (torch.cat(parts) for parts in zip(*self._margins, strict=True))
-        if not len(negatives) * len(positives) or negatives.isnan().any() or positives.isnan().any():
-            return math.nan
-        ordered = negatives.sort().values
-        below = sum(int(torch.searchsorted(ordered, positives, right=right).sum()) for right in (False, True))
-        return below / (2 * len(negatives) * len(positives))
+        return auroc(*(torch.cat(parts).numpy() for parts in zip(*self._margins, strict=True)))
+
+
+def auroc(negatives: np.ndarray, positives: np.ndarray) -> float:
+    """The share of pairs in which the positive sample has the larger margin. A tie counts half."""
+    if not len(negatives) * len(positives) or np.isnan(negatives).any() or np.isnan(positives).any():
+        return math.nan
+    ordered = np.sort(negatives)
+    below = int(ordered.searchsorted(positives, "left").sum() + ordered.searchsorted(positives, "right").sum())
+    return below / (2 * len(negatives) * len(positives))
+
+
+def summed_loss(task: Task, output: Any, target: Any, samples: int) -> tuple[float, float]:
+    """A batch's part in the test loss, which is the sum of the first over the sum of the second."""
+    factor, weight = _loss_weights(task, target, samples)
+    return float(task.loss(output, target)) * factor if factor else 0.0, weight
+
+
+def _loss_weights(task: Task, target: Any, samples: int) -> tuple[float, float]:
+    counted = task.counted(target, samples)
+    weight = task.weight(target, counted)
+    if task.facts.summed:
+        return float(weight != 0), counted if task.has_class_numbers else samples
+    return weight, weight
 
 
 def _widened(counts: np.ndarray, width: int) -> np.ndarray:
