@@ -82,3 +82,30 @@ def test_a_trainer_shares_them_with_its_model_and_never_changes_that():
     for each in (trainer, source):
         each.fit(2)
     assert trainer.parameters.equal(source.parameters) and model.base.weight.equal(before)
+
+
+class Projecting(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("projection", torch.randn(64, 20))
+        self.norm, self.head = torch.nn.BatchNorm1d(20), torch.nn.Linear(20, 10)
+
+    def forward(self, x):
+        return self.head(self.norm(x.flatten(1) @ self.projection))
+
+
+def test_a_buffer_that_no_node_changes_is_among_them():
+    model = Projecting()
+    source, other = trainer_of(model), trainer_of(Projecting())
+    start = source.state_dict()
+    source.fit(2)
+    state = source.state_dict()
+    assert [*state["frozen"]] == ["projection"] and state["frozen"]["projection"].equal(model.projection)
+    assert all({key.partition(".")[0] for key in local} == {"norm"} for local in state["nodes"]["local"])
+
+    other.load_state_dict(state)
+    for each in (source, other):
+        each.fit(2)
+    assert other.parameters.equal(source.parameters) and [*other.state_dict()["frozen"]] == ["projection"]
+    source.load_state_dict(start)
+    torch.testing.assert_close(source.node_model(1).state_dict(), model.state_dict())

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch.utils.data import Subset
 from torchgossip.data import inspection
 from torchgossip.data.encoders import ArrayEncoder, Encoder
 from torchgossip.distributed.ranks import Ranks
+from torchgossip.files import edition
 from torchgossip.jobs import plugins, process
 from torchgossip.jobs.data import Data
 from torchgossip.jobs.job import fingerprint, name_of
@@ -56,6 +58,9 @@ class Learner:
         self._settings = _settings(config | own, self._pretrained)
         with inspection.remembering(), seeds.seeded(seeds.derive(config["seed"], "dataset")):
             self.data = Data(config, labels, encoder, self._pretrained)
+            if self._pretrained:  # a sweep's data was prepared once, by an equal one that has seen its classes
+                self._pretrained = self.data.encoder.pretrained
+                self._settings = replace(self._settings, collate_fn=self.data.encoder.pretrained.collate_fn)
             if getattr(self.data.encoder, "text", None) and _is_built_in(config["model"]) and not config["collate_fn"]:
                 raise ValueError("data.text needs a model that reads text. Set model=pretrained and model.name.")
             self._sizes = Sizes(self.data.train, self.data.test, self._settings.loss, self._settings.collate_fn)
@@ -64,7 +69,7 @@ class Learner:
             self._sizes.check(self.local.recipe.task)
             self.fingerprints = {"data": self._fingerprint()} | self.data.fingerprints()
         if self._pretrained:
-            self.fingerprints["base model"] = self._pretrained.base.digest
+            self.fingerprints["base model"] = self.data.encoder.digest
 
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps on top of the local training's state. A pretrained base is kept by name only."""
@@ -171,7 +176,8 @@ def _pretrained(config: Config) -> Pretrained | None:
         raise ValueError("A pretrained model makes its own batches. Remove collate_fn.")
     if config["data"]["_target_"] == "torchgossip.data.image_folder" and config["data"].get("size", 32) != 32:
         raise ValueError("A pretrained model scales its own images. Set model.image_size in place of data.size.")
-    pretrained = plugins.make("model", config["model"])
+    with edition.of(config):
+        pretrained = plugins.make("model", config["model"])
     process.load("peft")
     rate, is_adam = config["optimizer"].get("lr") or 0, "Adam" in name_of(config["optimizer"])
     if is_adam and rate > _HIGHEST_RATE and pretrained.sizes["lora"] is None and not pretrained.takes_images:

@@ -85,6 +85,7 @@ class Pretrained:
             raise ValueError(f"{self.base.name} takes texts. Set data=table, and name their column in data.text.")
         for part, source in zip(parts, sources, strict=True):
             vars(part).update(encoder=encoder, classes=encoder.classes, groups=grouping.groups(source))
+            vars(part).update(together=getattr(source, "together", None))
         return parts[0], parts[1]
 
     def model(self, outputs: int | None = None) -> nn.Module:
@@ -145,6 +146,11 @@ class PretrainedEncoder(Encoder):
     @property
     def summary(self) -> dict[str, str]:
         return self.data.summary | self.lines
+
+    @property
+    def digest(self) -> str:
+        """Of the base's files."""
+        return self.pretrained.base.digest
 
     @property
     def continues_texts(self) -> bool:

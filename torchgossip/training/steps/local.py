@@ -158,13 +158,14 @@ class LocalTraining:
     def state_dict(self) -> dict[str, Any]:
         model = self.recipe.model
         per_node, shared = self.executor.optimizer_state()
-        nodes: PerNode = {"parameters": self.executor.x, "local": self.local_states()}
+        constant, local = snapshots.without_constants(model, self.local_states(), self.ranks)
+        nodes: PerNode = {"parameters": self.executor.x, "local": local}
         return {
             "executor": self.executor.name,
             "classes": list(self.recipe.task.classes) if isinstance(self.recipe.task.classes, tuple) else None,
             "layout": layout.layout_of(model),
             "keys": list(model.state_dict()),
-            "frozen": snapshots.frozen(model),
+            "frozen": snapshots.frozen(model) | constant,
             "nodes": snapshots.gather(nodes, self.ranks),
             "optimizer": {"nodes": snapshots.gather(per_node, self.ranks), "shared": snapshots.snapshot(shared)},
         }
@@ -176,9 +177,10 @@ class LocalTraining:
         shared: Any = self.ranks.share(state["optimizer"]["shared"] if first else {})
         nodes: Any = snapshots.scatter(state["nodes"] if first else None, len(self.shards), self.ranks)
         self.executor.x.copy_(nodes["parameters"])
-        for row, local in enumerate(nodes["local"]):
-            self.executor.load_local_state(row, layout.plain_names(local))
         snapshots.load_frozen(self.recipe.model, state.get("frozen", {}), self.ranks)
+        initial = snapshots.load_constants(self.recipe.model, state.get("frozen", {}), self.ranks)
+        for row, local in enumerate(nodes["local"]):
+            self.executor.load_local_state(row, initial | layout.plain_names(local))
         per_node = snapshots.scatter(state["optimizer"]["nodes"] if first else None, len(self.shards), self.ranks)
         self.executor.load_optimizer_state(per_node, snapshots.snapshot(shared))
 

@@ -35,6 +35,33 @@ def load_frozen(model: nn.Module, stored: dict[str, Any], ranks: Ranks) -> None:
             parameter.data = torch.empty_like(parameter).copy_(value)
 
 
+def without_constants(
+    model: nn.Module, states: list[dict[str, Any]], ranks: Ranks
+) -> tuple[dict[str, Tensor], list[dict[str, Any]]]:
+    """The model's buffers that no node has changed, and the rest of each node's local state."""
+    initial = {name: buffer.detach().cpu() for name, buffer in model.named_buffers(remove_duplicate=False)}
+    unchanged = {name for name in initial if all(_is_same(initial[name], state.get(name)) for state in states)}
+    if initial:
+        unchanged = unchanged.intersection(*ranks.everyone(sorted(unchanged)))
+    constant = {name: buffer for name, buffer in initial.items() if name in unchanged}
+    return constant, [{key: value for key, value in state.items() if key not in constant} for state in states]
+
+
+def _is_same(buffer: Tensor, other: Tensor | None) -> bool:
+    if other is None or (buffer.dtype, buffer.layout) != (other.dtype, other.layout):
+        return False
+    return buffer.layout == torch.strided and buffer.equal(other)
+
+
+def load_constants(model: nn.Module, stored: dict[str, Any], ranks: Ranks) -> dict[str, Tensor]:
+    """Give the model the buffers that rank 0 has among its frozen weights, and return all of its buffers."""
+    buffers = dict(model.named_buffers(remove_duplicate=False))
+    if buffers:
+        constant = {name: value for name, value in layout.plain_names(stored).items() if name in buffers}
+        layout.load_local_state(model, ranks.share(constant))
+    return dict(model.named_buffers(remove_duplicate=False))
+
+
 def gather(per_node: PerNode, ranks: Ranks) -> PerNode:
     """All nodes' entries on rank 0, and nothing elsewhere."""
     whole: PerNode = {}
