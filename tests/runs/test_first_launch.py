@@ -32,7 +32,7 @@ def test_a_released_run_keeps_its_split_columns_values_and_graph(cli):
     assert tg.load_run("new").encoder.features == ["born", "dose", "seen", "smoker"]
     assert [resuming.inherited(Path(name)) for name in ("run", "new", "absent")] == [
         {"data_edition": 1},
-        {"data_edition": 2},
+        {"data_edition": 3},
         {},
     ]
     new, old = (result.settings | {"rounds": 0} for result in collect(Path()))
@@ -46,5 +46,5 @@ def test_only_an_unchosen_default_yields_to_the_stored_value(key):
     unchosen = launch | {configs.UNCHOSEN: [key]}
     with pytest.warns(UserWarning, match=f"keeps the {key} that it began with, (Plain|0.)"):
         assert configs.as_begun(unchosen, OLD) == OLD | {"data_edition": 1}
-    assert configs.as_begun(unchosen, None) == launch | {"data_edition": 2}
+    assert configs.as_begun(unchosen, None) == launch | {"data_edition": 3}
     assert [phrase.split()[0] for phrase in configs.changes(OLD, configs.as_begun(launch, OLD))] == [key]

@@ -8,7 +8,7 @@ from torchgossip.jobs import process
 from torchgossip.jobs.job import make_network, name_of, span
 from torchgossip.report import network_facts, network_picture
 from torchgossip.runs.configs import Config
-from torchgossip.support import checks
+from torchgossip.support import checks, writing
 
 
 def run(config: Config, folder: Path, display: Display) -> None:
@@ -18,7 +18,10 @@ def run(config: Config, folder: Path, display: Display) -> None:
     if config["picture"] is not None:
         path = Path(str(config["picture"])).expanduser().absolute()
         path.parent.mkdir(parents=True, exist_ok=True)
-        network_picture.figure(network).savefig(path)
+        if not path.suffix:
+            path = path.with_suffix(".png")
+        with writing.replacing(path) as file:
+            network_picture.figure(network).savefig(file, format=path.suffix[1:])
         facts["picture"] = process.shown(path)
     if as_json:
         print(json.dumps(facts, indent=2, allow_nan=False))

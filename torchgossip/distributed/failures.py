@@ -4,17 +4,12 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import torch
+from torchgossip.support import memory
 
-_NO_MEMORY = re.compile(r"out of memory|can't allocate memory|cannot allocate memory|bad_alloc|failed to cuda \w*alloc")
 _TOO_LATE = re.compile(r"timed out|timing out|timeout")
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    """NCCL and the CPU's allocator raise a plain `RuntimeError`."""
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
-        return True
-    return isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error).lower()))
+is_out_of_memory = memory.is_shortage
 
 
 @contextmanager
@@ -23,7 +18,7 @@ def explained(rank: int, lost: type[Exception]) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if is_out_of_memory(error):
+        if memory.is_shortage(error):
             raise
         text = str(error).strip()
         if "duplicate gpu" in text.lower():

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from torchgossip import RankLostError
-from torchgossip.distributed import failures
 from torchgossip.jobs import process
+from torchgossip.support import memory
 
 _PACKAGE = Path(__file__).parent.parent
 _EXPLAINED = (ValueError, TypeError, OSError, RankLostError)
@@ -48,8 +48,9 @@ def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
 
 def _message(error: BaseException) -> str:
     place = _users_line(error)
-    if failures.is_out_of_memory(error):
-        detail = ". ".join(str(error).partition("\n")[0].split(". ")[:2])[:200] or type(error).__name__
+    shortage = memory.shortage_behind(error)  # whatever the code on the way took it for
+    if shortage is not None:
+        detail = ". ".join(str(shortage).partition("\n")[0].split(". ")[:2])[:200] or type(shortage).__name__
         return (
             f"Out of memory ({detail}). Lower batch_size or eval_batch_size, use executor=loop, fewer nodes or a "
             f"smaller model, or shard over more machines or GPUs. {place}"

@@ -6,8 +6,7 @@ from pathlib import Path
 from torchgossip import topologies
 from torchgossip.peers.identity.roster import Roster, Site, name_of
 from torchgossip.peers.sites import read_sites
-from torchgossip.runs import storage
-from torchgossip.support import checks
+from torchgossip.support import checks, writing
 
 
 def assemble(path: Path, graph: Path | None, encoding: str | None) -> Roster:
@@ -39,4 +38,4 @@ def write(roster: Roster, path: Path, force: bool) -> None:
         if not force:
             raise ValueError(f"{path} holds another roster. Add --force to replace it, or choose another --out.")
     path.parent.mkdir(parents=True, exist_ok=True)
-    storage.write_text(path, roster.text())
+    writing.write_text(path, roster.text())

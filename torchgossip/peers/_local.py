@@ -12,6 +12,7 @@ import networkx as nx
 from torchgossip.network import Network
 from torchgossip.peers.identity import extra, keys
 from torchgossip.peers.identity.roster import FILE, Roster, Site, name_of
+from torchgossip.support import writing
 
 _LOOPBACK = "127.0.0.1"
 # Below the ports of outgoing connections, one of which could otherwise take a node's port while it is down.
@@ -30,15 +31,21 @@ def create(graph: nx.Graph, folder: str | os.PathLike[str], names: Sequence[str]
     if not len(set(names)) == len(names) == network.num_nodes:
         raise ValueError(f"The {network.num_nodes} nodes need as many different names as text. Relabel them.")
     path, key_files = folder / FILE, [keys.file_of(name, folder, ".key") for name in names]
+    unfinished = folder / f".{FILE}.making"  # while it is there, the keys are of a call that failed or was killed
+    if path.exists():
+        unfinished.unlink(missing_ok=True)
     if path.exists() and all(map(Path.exists, key_files)):
         earlier = Roster.read(path).network()
         if earlier.nodes == names and earlier.edges.equal(network.edges):
             return path
-    for file in filter(Path.exists, [path, *key_files]):
+    for file in filter(Path.exists, [] if unfinished.exists() else [path, *key_files]):
         raise ValueError(f"{file} belongs to another network, and would be lost. Use another folder.")
     addresses = _free_addresses(len(names))
-    sites = [Site(*site) for site in zip(names, addresses, map(keys.make_key, key_files), strict=True)]
-    path.write_text(Roster(sites, ((names[i], names[j]) for i, j in network.edges.tolist())).text(), encoding="utf-8")
+    folder.mkdir(parents=True, exist_ok=True)
+    unfinished.touch()
+    sites = [Site(*site) for site in zip(names, addresses, map(keys.complete_key, key_files), strict=True)]
+    writing.write_text(path, Roster(sites, ((names[i], names[j]) for i, j in network.edges.tolist())).text())
+    unfinished.unlink()
     return path
 
 

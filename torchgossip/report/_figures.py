@@ -121,7 +121,7 @@ class _Scale:
 def _curve(cell: Cell, measure: Score) -> dict[float, float]:
     """The mean over seeds, in the rounds that all have scored. From its divergence on, a run counts as worst."""
     runs = [
-        (run, {row["round"]: v for row in run.rows() if not math.isnan(v := row.get(measure.column, math.nan))})
+        (run, {row["round"]: v for row in run.rows if not math.isnan(v := row.get(measure.column, math.nan))})
         for run in cell.runs
     ]
     curve = {}

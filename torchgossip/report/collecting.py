@@ -4,6 +4,7 @@ import inspect
 import os
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -37,11 +38,9 @@ class Result:
     def has_ended(self) -> bool:
         return self.status in ("finished", "diverged")
 
+    @cached_property
     def rows(self) -> list[metric_log.Row]:
-        try:
-            return [row for row in metric_log.read_csv(self.path / storage.METRICS) if "round" in row]
-        except (OSError, ValueError, TypeError):  # missing, or saved again by a spreadsheet
-            return []
+        return run_folder.read_rows(self.path)
 
 
 def collect(folder: Path) -> list[Result]:

@@ -10,8 +10,8 @@ from torchgossip import __version__
 from torchgossip.report import _figures
 from torchgossip.report.collecting import Result
 from torchgossip.report.comparing import BASELINES, Comparison, count_text
-from torchgossip.runs import configs, metric_log, storage
-from torchgossip.support import rendering
+from torchgossip.runs import configs, metric_log
+from torchgossip.support import rendering, writing
 from torchgossip.training.scoring.sheet import EVIDENCE
 
 PAGE, TABLE = "report.html", "results.csv"
@@ -22,7 +22,7 @@ _FIGURES = (_figures.worst_case, _figures.heat_map, _figures.learning_curves)
 
 def write(folder: Path, results: list[Result], comparisons: list[Comparison]) -> None:
     varying = varying_settings(results)
-    storage.write_text(folder / TABLE, metric_log.csv_text(_table(results, varying)))
+    writing.write_text(folder / TABLE, metric_log.csv_text(_table(results, varying)))
     sections = []
     for number, comparison in enumerate(comparisons, 1):
         suffix = f"_{number}" * (len(comparisons) > 1)
@@ -37,7 +37,7 @@ def write(folder: Path, results: list[Result], comparisons: list[Comparison]) ->
         count_text=count_text,
         version=__version__,
     )
-    storage.write_text(folder / PAGE, page)
+    writing.write_text(folder / PAGE, page)
 
 
 def varying_settings(results: list[Result]) -> list[str]:
@@ -67,5 +67,6 @@ def _save(figure: Any, path: Path) -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such a name in full
         figure.savefig(picture, format="png", dpi=110)
-    path.write_bytes(picture.getvalue())
+    with writing.replacing(path) as file:
+        file.write(picture.getvalue())
     return base64.b64encode(picture.getvalue()).decode()

@@ -1,36 +1,13 @@
 """Writing a model for use without this package."""
 
 import json
-import os
-import shutil
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-
-@contextmanager
-def new_folder(folder: Path) -> Iterator[Path]:
-    """It appears whole or not at all, and replaces nothing."""
-    folder = folder.resolve()
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise ValueError(f"{folder} exists, and is not an empty folder. Remove it, or choose another.")
-    staged = folder.with_name(f".{folder.name}.{os.getpid()}.partial")
-    staged.mkdir(parents=True)
-    try:
-        yield staged
-        for path in staged.glob("*.safetensors"):  # which writes them for their owner alone
-            path.chmod(staged.stat().st_mode & 0o666)
-        if folder.is_dir():  # it may be somebody's current folder
-            for path in list(staged.iterdir()):
-                path.rename(folder / path.name)
-        else:
-            staged.rename(folder)
-    finally:
-        shutil.rmtree(staged, ignore_errors=True)
+from torchgossip.support import damage
 
 
 def write_weights(folder: Path, state: dict[str, Any]) -> None:
@@ -44,4 +21,5 @@ def write_weights(folder: Path, state: dict[str, Any]) -> None:
 
 
 def write_encoder(folder: Path, state: dict[str, Any]) -> None:
-    (folder / "encoder.json").write_text(json.dumps(state, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+    text = json.dumps(state, indent=1, ensure_ascii=False) + "\n"
+    (folder / "encoder.json").write_bytes(damage.sealed_json(text).encode())

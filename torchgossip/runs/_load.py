@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchgossip import models, pretrained
 from torchgossip.data import encoders
 from torchgossip.runs import _exporting, checkpoints, metric_log
-from torchgossip.support import checks, layout, seeds
+from torchgossip.support import checks, layout, seeds, writing
 
 PathLike = str | os.PathLike[str]
 
@@ -109,7 +109,7 @@ class Run:
             raise ValueError("The model has diverged. Export an earlier file in checkpoints/, or train it again.")
         if adapter and "base" not in self._state:
             raise ValueError("Only a run with model=pretrained has an adapter. Export the whole model.")
-        with _exporting.new_folder(Path(folder).expanduser()) as staged:
+        with writing.new_folder(Path(folder).expanduser()) as staged:
             if "base" in self._state:
                 pretrained.export(self.encoder, self._model(node), staged, adapter)
             else:

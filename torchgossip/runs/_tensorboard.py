@@ -4,7 +4,7 @@ import io
 import math
 import time
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchgossip.runs import configs
 from torchgossip.runs.metric_log import Row
+from torchgossip.support import writing
 
 _TAGS = {
     "loss": "train/loss",
@@ -42,9 +43,11 @@ class Board:
         for old in folder.glob("events.out.tfevents.*"):
             old.unlink()
         seconds, rest = divmod(time.time_ns(), 10**9)  # a later launch's file must sort after the earlier one's
-        self._file = (folder / f"events.out.tfevents.{seconds}.{rest:09d}").open("wb", buffering=0)
+        path = folder / f"events.out.tfevents.{seconds}.{rest:09d}"
+        self._file = path.open("wb", buffering=0)
+        self._write = partial(writing.append, path, self._file)
         height, width, _ = picture.shape
-        self._file.write(
+        self._write(
             _record(file_version="brain.Event:2")
             + _record(session_log=SessionLog(status=SessionLog.START))  # an open TensorBoard forgets the earlier launch
             + _picture(picture.tobytes(), width, height)
@@ -54,7 +57,7 @@ class Board:
     def log(self, row: Row) -> None:
         measured = {column: value for column, value in row.items() if column != "round" and math.isfinite(value)}
         values = [Summary.Value(tag=_tag(column), simple_value=value) for column, value in measured.items()]
-        self._file.write(_record(step=int(row["round"]), summary=Summary(value=values)))
+        self._write(_record(step=int(row["round"]), summary=Summary(value=values)))
 
     def close(self) -> None:
         self._file.close()

@@ -1,10 +1,8 @@
 """Checkpoints: one file each, written atomically, of which the last two are kept."""
 
 import io
-import pickle
 import re
 import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ import torch
 from torch.utils._pytree import tree_flatten
 
 from torchgossip.runs import frozen, storage
+from torchgossip.support import damage, writing
 
 # Since format 2, a state's "frozen" is the digest of a file beside the checkpoint, or is empty and has a "base" by it.
 FORMAT_VERSION = 2
@@ -27,20 +26,14 @@ def paths(folder: Path) -> list[Path]:
 def save(folder: Path, checkpoint: dict[str, Any]) -> None:
     path = folder / storage.CHECKPOINTS / f"round_{checkpoint['round']:08d}.pt"
     checkpoint = storable(checkpoint)
-    path.parent.mkdir(exist_ok=True)
-    for leftover in path.parent.glob(".*.partial"):
-        leftover.unlink()
-    try:
-        if weights := checkpoint["state"].get("frozen"):
-            checkpoint = _with_frozen(checkpoint, frozen.store(path.parent, weights))
-        with storage.replacing(path) as file:
-            torch.save({"format_version": FORMAT_VERSION, **checkpoint}, file)
-    except (OSError, RuntimeError) as error:  # torch reports some failed writes as RuntimeError
-        cause = error.__context__ if isinstance(error.__context__, OSError) else error
-        raise OSError(
-            f"Cannot write {path} ({cause}). Earlier checkpoints are intact. Free some space, and run the "
-            "same command again to resume."
-        ) from error
+    with writing.blaming(path):
+        path.parent.mkdir(exist_ok=True)
+        for leftover in path.parent.glob(".*.partial"):
+            leftover.unlink()
+    if weights := checkpoint["state"].get("frozen"):
+        checkpoint = _with_frozen(checkpoint, frozen.store(path.parent, weights))
+    with writing.replacing(path) as file:
+        torch.save({"format_version": FORMAT_VERSION, **checkpoint}, file)
     # Any later file is a damaged one that this run fell back from, and must not count among the last two.
     kept = [other for other in paths(folder) if _round(other) <= _round(path)][-2:]
     for other in set(paths(folder)) - set(kept):
@@ -48,14 +41,8 @@ def save(folder: Path, checkpoint: dict[str, Any]) -> None:
     frozen.keep_only(path.parent, len(kept))
 
 
-def load(path: Path) -> dict[str, Any]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if archive.testzip() is not None:  # torch.load does not check the sums that it stores
-                raise _DamagedError(f"{path} is damaged: a checksum does not match.")
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except (zipfile.BadZipFile, RuntimeError, EOFError, pickle.UnpicklingError) as error:
-        raise _DamagedError(f"{path} is damaged or cut short.") from error
+def load(path: Path, with_frozen: bool = True) -> dict[str, Any]:
+    checkpoint = storage.load_tensors(path)
     version = checkpoint.get("format_version") if isinstance(checkpoint, dict) else None
     if version is None:
         raise ValueError(f"{path} is not a torchgossip checkpoint.")
@@ -63,18 +50,19 @@ def load(path: Path) -> dict[str, Any]:
         raise ValueError(
             f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade torchgossip."
         )
-    if version == 1 or not (digest := checkpoint["state"].get("frozen")):  # format 1 holds the weights themselves
+    digest = checkpoint["state"].get("frozen")
+    if version == 1 or not (with_frozen and digest):  # format 1 holds the weights themselves
         return checkpoint
     return _with_frozen(checkpoint, frozen.read(path.parent, digest))
 
 
-def load_newest(folder: Path) -> dict[str, Any] | None:
+def load_newest(folder: Path, with_frozen: bool = True) -> dict[str, Any] | None:
     """The newest checkpoint that is whole, or None if there is no checkpoint at all."""
     damaged: list[str] = []
     for path in reversed(paths(folder)):
         try:
-            checkpoint = load(path)
-        except _DamagedError as error:
+            checkpoint = load(path, with_frozen)
+        except damage.DamagedError as error:
             damaged.append(str(error))
             continue
         if damaged:
@@ -83,10 +71,6 @@ def load_newest(folder: Path) -> dict[str, Any] | None:
     if damaged:
         raise ValueError(f"{' '.join(damaged)} Restore a checkpoint from a backup, or use another folder.")
     return None
-
-
-class _DamagedError(ValueError):
-    pass
 
 
 def _with_frozen(checkpoint: dict[str, Any], value: Any) -> dict[str, Any]:

@@ -1,17 +1,15 @@
 """Frozen weights, in a file of their own beside the checkpoints. Named after its digest, it is written once."""
 
+import hashlib
 import os
-import pickle
 import re
-import uuid
 from contextlib import suppress
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchgossip.runs import storage
-from torchgossip.support import layout
+from torchgossip.support import damage, layout, writing
 
 _SHARED = ".frozen"
 _DEPTH = 4  # from a run's checkpoints up to its audit's or trial's folder
@@ -30,8 +28,12 @@ def store(folder: Path, weights: dict[str, Tensor]) -> str:
     if (shared := next(iter(_stores(folder)), None)) is None:
         _write(own, weights)
         return digest
-    if not (common := shared / own.name).is_file():
-        _write(written := shared / uuid.uuid4().hex, weights)
+    run = hashlib.sha256(os.fsencode(folder.absolute().relative_to(shared.parent))).hexdigest()[:16]
+    common, written = shared / own.name, shared / run
+    for leftover in shared.glob(f"*{run}*"):  # of a launch of this run that was killed
+        leftover.unlink()
+    if not common.is_file():
+        _write(written, weights)
         try:
             os.link(written, common)  # unlike renaming, it leaves the file of a run that was quicker
         except OSError:
@@ -49,8 +51,9 @@ def read(folder: Path, digest: str) -> dict[str, Tensor]:
     )
     if path is None:
         raise ValueError(f"The run's frozen weights are missing. Put {_name(digest)} back in {folder}.")
-    with suppress(RuntimeError, EOFError, OSError, pickle.UnpicklingError):
-        if layout.digest(weights := torch.load(path, map_location="cpu", weights_only=True)) == digest:
+    with suppress(damage.DamagedError), damage.reading(path):
+        weights = torch.load(path, map_location="cpu", weights_only=True)
+        if layout.digest(weights) == digest:
             return weights
     raise ValueError(f"{path} is damaged. Restore it from a backup, or use another folder.")
 
@@ -62,7 +65,7 @@ def keep_only(folder: Path, count: int) -> None:
 
 
 def _write(path: Path, weights: dict[str, Tensor]) -> None:
-    with storage.replacing(path) as file:
+    with writing.replacing(path) as file:
         torch.save(weights, file)
 
 

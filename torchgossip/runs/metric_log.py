@@ -7,7 +7,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+
+from torchgossip.support import damage
 
 Row = dict[str, float]
 
@@ -30,9 +33,18 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 
 def read_csv(path: Path) -> list[Row]:
     """A last line that a crash cut short is left out."""
-    text = path.read_text(encoding="utf-8-sig")
-    lines = csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1]))
-    return [{column: float(value or "nan") for column, value in line.items()} for line in lines]
+    with damage.reading(path):
+        text = path.read_text(encoding="utf-8-sig")
+        lines = csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1]))
+        rows = [{column: float(value or "nan") for column, value in line.items()} for line in lines]
+        return [row | {"round": int(row["round"])} for row in rows]
+
+
+def are_same(first: list[Row], second: list[Row]) -> bool:
+    """In the columns that both have. A run that is scored again may have others than its checkpoint."""
+    columns = [column for column in first[0] if column in second[0]] if first and second else []
+    one, other = ([[row.get(column, math.nan) for column in columns] for row in rows] for rows in (first, second))
+    return np.array_equal(one, other, equal_nan=True)
 
 
 def _cell(value: Any) -> Any:

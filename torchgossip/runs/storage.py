@@ -1,11 +1,13 @@
-"""The names in a run's folder, and writing them so that a crash leaves the old file or the new one."""
+"""The names in a run's folder, and the way that its tensors are read."""
 
-import errno
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import zipfile
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
+
+import torch
+
+from torchgossip.support import damage
+from torchgossip.support.writing import write_text as write_text
 
 CONFIG = "config.yaml"
 METRICS = "metrics.csv"
@@ -14,37 +16,13 @@ LOCK = ".lock"
 CHECKPOINTS = "checkpoints"
 TENSORBOARD = "tensorboard"
 
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with open(partial, "wb") as file:
-            yield file
-            file.flush()
-            _sync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
-    # The new name must be on disk before older files are removed. Not every system can open a folder, or sync it,
-    # and the file is whole in any case.
-    with suppress(OSError):
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+_IS_FOLDER = 0x10  # among a zip entry's attributes
 
 
-def _sync(file: int) -> None:
-    """A file system that has no such call is taken as it is. One that reports a failed write is believed."""
-    try:
-        os.fsync(file)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY):
-            raise
-
-
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(text.encode())
+def load_tensors(path: Path) -> Any:
+    """What `torch.save` wrote. `torch.load` checks no sum, and leaves a tensor unfilled if its entry is a folder's."""
+    with damage.reading(path):
+        with zipfile.ZipFile(path) as archive:
+            if any(entry.external_attr & _IS_FOLDER for entry in archive.infolist()) or archive.testzip():
+                raise damage.DamagedError(f"{path} is damaged: a checksum does not match.")
+        return torch.load(path, map_location="cpu", weights_only=True)

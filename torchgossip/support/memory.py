@@ -1,8 +1,10 @@
 """How much memory there is, and how to get it cheaply."""
 
 import contextlib
+import errno
 import math
 import os
+import re
 import weakref
 from collections import deque
 from pathlib import Path
@@ -12,6 +14,29 @@ import torch
 from torch import Tensor
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_NO_MEMORY = re.compile(
+    r"out of memory|(can't|cannot) allocate memory|bad_alloc|failed to cuda \w*alloc|failed to map segment"
+)
+
+
+def is_shortage(error: BaseException | None) -> bool:
+    """NCCL and the CPU's allocator raise a plain `RuntimeError`, and a library that does not fit an `ImportError`."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    if isinstance(error, OSError) and error.errno == errno.ENOMEM:
+        return True
+    return isinstance(error, RuntimeError | ImportError) and bool(_NO_MEMORY.search(str(error).lower()))
+
+
+def shortage_behind(error: BaseException | None) -> BaseException | None:
+    """The lack of memory that an error is, or was raised in answer to."""
+    seen: list[BaseException] = []
+    while error is not None and error not in seen:
+        if is_shortage(error):
+            return error
+        seen.append(error)
+        error = error.__cause__ or error.__context__
+    return None
 
 
 def capacity(device: torch.device | None = None) -> float:
@@ -24,7 +49,17 @@ def capacity(device: torch.device | None = None) -> float:
     for path in _CGROUP_LIMITS:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
-    return min(limits)
+    return min(*limits, *_own_limits())
+
+
+def _own_limits() -> list[float]:
+    """Those of `ulimit -v` and `-d`, which clusters set."""
+    try:
+        import resource
+    except ImportError:
+        return [math.inf]
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return [math.inf if limit == resource.RLIM_INFINITY else limit for limit in limits]
 
 
 def require(size: float, what: str, remedy: str, device: torch.device | None = None) -> None:

@@ -1,11 +1,11 @@
 """What a node's run fixes when it begins, apart from its settings."""
 
-import json
-import os
 import secrets
 from pathlib import Path
+from typing import Any
 
 from torchgossip.runs import checkpoints
+from torchgossip.support import damage, rendering, writing
 
 FILE = "site.json"
 
@@ -20,21 +20,22 @@ class SiteNotes:
 
     def __init__(self, folder: Path, name: str, holders: list[str] | None, wants_secret: bool) -> None:
         self._path = folder / FILE
+        kept = self._read() if self._path.exists() and checkpoints.paths(folder) else {}
+        is_kept = holders and name in (kept.get("holders") or ())
+        self.holders: list[str] | None = kept["holders"] if is_kept else holders
+        self.secret: int | None = kept.get("secret") or (secrets.randbits(63) if wants_secret else None)
+
+    def _read(self) -> dict[str, Any]:
         try:
-            kept = json.loads(self._path.read_bytes()) if self._path.exists() and checkpoints.paths(folder) else {}
-            is_kept = holders and name in (kept.get("holders") or ())
-            self.holders: list[str] | None = kept["holders"] if is_kept else holders
-            self.secret: int | None = kept.get("secret") or (secrets.randbits(63) if wants_secret else None)
-        except (ValueError, AttributeError):
-            raise ValueError(f"{self._path} is damaged. Restore it, or remove it to go on with a new secret.") from None
+            with damage.reading(self._path):
+                kept = damage.read_json(self._path)
+                return {"holders": list(kept["holders"] or ()), "secret": int(kept["secret"] or 0)}
+        except damage.DamagedError as error:
+            raise ValueError(f"{error} Restore it, or remove it to go on with a new secret.") from None
 
     def save(self) -> None:
         if self.holders is None and self.secret is None:
             self._path.unlink(missing_ok=True)
             return
-        partial = self._path.with_suffix(".partial")
-        with open(partial, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            json.dump({"holders": self.holders, "secret": self.secret}, file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(self._path)
+        text = rendering.json_text({"holders": self.holders, "secret": self.secret})
+        writing.write_text(self._path, damage.sealed_json(text), private=True)

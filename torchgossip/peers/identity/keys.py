@@ -11,6 +11,7 @@ from typing import Any
 
 from torchgossip.files import text
 from torchgossip.peers.identity import extra
+from torchgossip.support import writing
 
 # A certificate counts for as long as the roster lists it, whatever the sites' clocks say.
 _VALID = datetime.datetime(2000, 1, 1), datetime.datetime(9999, 12, 31)
@@ -76,19 +77,22 @@ class Key:
 
     @classmethod
     def read(cls, path: Path) -> "Key":
-        extra.require()
-        from cryptography.exceptions import UnsupportedAlgorithm
-        from cryptography.hazmat.primitives.serialization import load_pem_private_key
+        return cls(path.absolute(), _fingerprint(_secret(path).public_key()))
 
-        if not path.is_file():
-            raise ValueError(f"There is no key at {path}. Put it there, or give its path as key.")
-        if os.name == "posix" and path.stat().st_mode & 0o077:
-            raise ValueError(f"Other users have access to the key {path}. Run chmod 600 on it.")
-        try:
-            key = load_pem_private_key(path.read_bytes(), password=None)
-        except (ValueError, TypeError, UnsupportedAlgorithm):
-            raise ValueError(f"{path} is not a key. Use the .key file of `torchgossip key`.") from None
-        return cls(path.absolute(), _fingerprint(key.public_key()))
+
+def _secret(path: Path) -> Any:
+    extra.require()
+    from cryptography.hazmat.primitives.serialization import load_pem_private_key
+
+    if not path.is_file():
+        raise ValueError(f"There is no key at {path}. Put it there, or give its path as key.")
+    if os.name == "posix" and path.stat().st_mode & 0o077:
+        raise ValueError(f"Other users have access to the key {path}. Run chmod 600 on it.")
+    data = path.read_bytes()
+    try:
+        return load_pem_private_key(data, password=None)
+    except Exception:  # cryptography has a class for each kind of damage
+        raise ValueError(f"{path} is not a key, or is damaged. Use the .key file of `torchgossip key`.") from None
 
 
 def file_of(name: str, folder: Path, suffix: str) -> Path:
@@ -101,8 +105,14 @@ def make_pair(name: str, folder: Path) -> tuple[Path, Path, Certificate]:
     secret, public = (file_of(name, folder, suffix) for suffix in (".key", ".crt"))
     if public.exists() and not secret.exists():
         raise ValueError(f"{public} is the certificate of another key. Remove it, or use another --folder.")
-    certificate = make_key(secret)
-    public.write_text(certificate.pem, encoding="ascii")
+    unfinished = secret.with_name(f".{secret.name}.making")  # while it is there, a retry completes the pair
+    if secret.exists() and not unfinished.exists():
+        raise _refusal(secret)
+    folder.mkdir(parents=True, exist_ok=True)
+    unfinished.touch()
+    certificate = complete_key(secret)
+    writing.write_text(public, certificate.pem)
+    unfinished.unlink()
     return secret, public, certificate
 
 
@@ -114,11 +124,21 @@ def make_key(path: Path) -> Certificate:
     key = ec.generate_private_key(ec.SECP256R1())
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        with writing.replacing(path, private=True, new=True) as file:
             file.write(_key_pem(key))
     except FileExistsError:
-        raise ValueError(f"{path} exists, and a roster may depend on it. Remove it, or use another folder.") from None
+        raise _refusal(path) from None
     return _certify(key)
+
+
+def complete_key(path: Path) -> Certificate:
+    """Make the key, unless an attempt that failed or was killed got that far."""
+    writing.partial_of(path).unlink(missing_ok=True)
+    return _certify(_secret(path)) if path.exists() else make_key(path)
+
+
+def _refusal(path: Path) -> ValueError:
+    return ValueError(f"{path} exists, and a roster may depend on it. Remove it, or use another folder.")
 
 
 def _certify(key: Any) -> Certificate:

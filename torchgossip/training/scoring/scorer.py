@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from torchgossip.data import inspection
-from torchgossip.support import checks, layout, seeds
+from torchgossip.support import checks, layout, memory, seeds
 from torchgossip.training.batches import Batch, Reader
 from torchgossip.training.forward import Forward, evaluating
 from torchgossip.training.scoring import kept, paired, progress, rows, sites, stand_ins
@@ -132,6 +132,8 @@ class Scorer:
             try:
                 recipe.forward(model, inputs)
             except Exception as error:
+                if memory.is_shortage(error):
+                    raise
                 raise ValueError(
                     f"The model does not fit the test set: {error}. Prepare it like the training set."
                 ) from error
