@@ -1,10 +1,13 @@
 """What a training step will hold, told from one sample, before a whole batch could exhaust the machine."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchgossip.distributed import failures
 from torchgossip.support import layout, memory, seeds
 
 _COPIES_OF_LOGITS = 3  # themselves, their logarithms, and the gradient
@@ -24,11 +27,23 @@ def require_room_for_steps(model: nn.Module, largest: dict[str, Tensor], batch_s
         saved[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
         return tensor.detach()
 
-    with seeds.seeded(0, device), torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda t: t):
-        try:
-            logits = model(**{key: value.to(device) for key, value in largest.items()}).logits
-        except (ValueError, RuntimeError, IndexError) as error:
-            raise ValueError(f"The model does not run on the largest sample ({error}). Change {size}.") from error
+    noting = torch.autograd.graph.saved_tensors_hooks(note, lambda t: t)
+    explaining = explaining_failure("the largest sample", is_image="input_ids" not in largest)
+    with seeds.seeded(0, device), torch.enable_grad(), noting, explaining:
+        logits = model(**{key: value.to(device) for key, value in largest.items()}).logits
     each = sum(size for place, size in saved.items() if place not in weights) + _COPIES_OF_LOGITS * logits.nbytes
     what, remedy = f"A step on {batch_size:,} samples", f"Lower batch_size or {size}, or choose a smaller model."
     memory.require(sum(weights.values()) + batch_size * each, what, remedy, device)
+
+
+@contextmanager
+def explaining_failure(sample: str, is_image: bool) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if failures.is_out_of_memory(error):
+            raise
+        size, cause = "model.image_size" if is_image else "model.max_length", " ".join(str(error).split())[:300]
+        raise ValueError(
+            f"The model does not run on {sample} ({cause}). Change {size}, or choose another model."
+        ) from error
