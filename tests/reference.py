@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 VECTOR_RULES = ("Median", "TrimmedMean", "IOS", "GeometricMedian", "Krum", "SupportedMedian", "MultiKrum", "CAF")
-VECTOR_RULES += ("NNM", "Bucketing", "BALANCE", "UBAR", "BoxedMean")
+VECTOR_RULES += ("NNM", "Bucketing", "BALANCE", "UBAR", "BoxedMean", "LedgerMean")
 
 
 def incidence(graph):
@@ -109,7 +109,9 @@ def screened(rule, vectors, node, gamma):
     return (own + np.mean(accepted, 0)) / 2 if accepted else own
 
 
-def boxed_mean(vectors, b):
+def boxed(vectors, b):
+    """The boxed mean before its stride, the shares, and the box."""
+
     def typical(values):
         return max(sorted(values)[(len(values) - 1) // 2], sorted(values)[: b + 2][-1])
 
@@ -117,11 +119,61 @@ def boxed_mean(vectors, b):
     farthest, centre = np.maximum(support, typical(support)), vectors[0]
     for _ in range(4):
         distances = np.minimum([length(v - centre) for v in vectors], farthest)
-        shares = 1 / np.maximum(distances, max(typical(distances), sorted(distances)[-1 - b] / 4, 1e-15))
+        further = sorted(distances)[: len(vectors) - b][: max((len(vectors) - 1) // 2, b + 1) + b + 1][-1]
+        shares = 1 / np.maximum(distances, max(typical(distances), further / 4, 1e-15))
         centre = np.average(vectors, 0, shares)
     ordered = np.sort(vectors, 0)
-    mean = np.average(vectors.clip(ordered[b], ordered[-1 - b]), 0, shares)
-    return vectors[0] + (min(1, 0.5 + 2 / len(vectors)) if b else 1) * (mean - vectors[0])
+    low, high = ordered[b], ordered[-1 - b]
+    return np.average(vectors.clip(low, high), 0, shares), shares, low, high
+
+
+def strode(vectors, target, b):
+    return vectors[0] + (min(1, 0.5 + 2 / len(vectors)) if b else 1) * (target - vectors[0])
+
+
+def boxed_mean(vectors, b):
+    return strode(vectors, boxed(vectors, b)[0], b)
+
+
+class Ledger:
+    """One node under `LedgerMean`."""
+
+    def __init__(self, b, every=1, doubt=0):
+        self.b, self.every, self.doubt = b, every, doubt
+        self.owed, self.asked, self.away = {}, {}, {}
+        self.rounds, self.repayment, self.width, self.first = 0, 0, None, None
+
+    def round(self, messages):
+        """From each sender's vector, or None, with the node's own first."""
+        target = own = next(iter(messages.values()))
+        for name in messages.keys() - self.owed.keys():
+            self.owed[name], self.asked[name], self.away[name] = 0 * own, 0 * own, 8 if self.rounds else 0
+        heard = {name: v for name, v in messages.items() if v is not None and np.isfinite(v).all()}
+        b = max(0, self.b - sum(v is not None and name not in heard for name, v in messages.items()))
+        vectors, here = np.array(list(heard.values())), []
+        if len(heard) > max(1, 2 * b):
+            mean, shares, _, _ = boxed(vectors, b)
+            target = mean + self.repayment
+            here = [name for name, share in zip(heard, shares, strict=True) if share > max(shares) / 20]
+            for name in messages:
+                self.asked[name] += (heard[name] if name in here and self.away[name] < 2 else mean) - target
+        for name in messages:
+            self.away[name] = self.away[name] // 2 if name in here else min(8, self.away[name] + 1)
+        self.rounds += 1
+        if self.rounds % self.every == 0 and len(messages) > 2 * self.b:
+            self.update(list(messages), target)
+        return strode(vectors, target, b)
+
+    def update(self, names, target):
+        _, _, low, high = boxed(np.array([self.asked[name] for name in names]), self.b)
+        self.width = high - low if self.width is None else 0.8 * self.width + 0.2 * (high - low)
+        self.first = target if self.first is None else self.first
+        for name in names:
+            self.owed[name] += self.asked[name].clip(low - self.width, high + self.width)
+            self.asked[name] = 0 * target
+        debt, _, low, high = boxed(np.array([self.owed[name] for name in names]), self.b)
+        reach = self.doubt * (high - low) * min(1, self.rounds // self.every / 300)
+        self.repayment = 0.3 / self.every * (debt - (target + debt - self.first).clip(-reach, reach))
 
 
 def aggregate(rule, vectors, weights, b, node=0, gamma=None):
@@ -134,7 +186,7 @@ def aggregate(rule, vectors, weights, b, node=0, gamma=None):
         return aggregate("GeometricMedian", bucket_means(vectors, 2, 0, 0, node), None, b)
     if rule == "CAF":
         return filtered_mean(vectors, b) if m > 2 * b else vectors[0]
-    if rule == "BoxedMean":
+    if rule in ("BoxedMean", "LedgerMean"):  # nothing is owed in a first round
         return boxed_mean(vectors, b) if m > 2 * b else vectors[0]
     if rule == "Median":
         return np.median(vectors, 0)

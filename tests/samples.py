@@ -15,13 +15,14 @@ from torchgossip.gossip.host import Host
 ROBUST = [
     *("EdgeClipping", "GCR", "LocalClipping", "Trimming", "ClippedGossip"),
     *("IOS", "Median", "TrimmedMean", "GeometricMedian", "Krum"),
-    *("SupportedMedian", "MultiKrum", "CAF", "NNM", "Bucketing", "BALANCE", "UBAR", "BoxedMean"),
+    *("SupportedMedian", "MultiKrum", "CAF", "NNM", "Bucketing", "BALANCE", "UBAR", "BoxedMean", "LedgerMean"),
 ]
 RULES = ["Plain", "Isolated", "Oracle", *ROBUST]
 PAPER_ATTACKS = ["ALIE", "FOE", "Dissensus", "Spectral"]
 ATTACKS = [*PAPER_ATTACKS, "Greedy", "SignFlip", "Gaussian", "Mimic", "NonFinite"]
 ADAPTIVE_ATTACKS = ["Rewind", "InnerProduct", "Ascent", "LabelFlip", "Backdoor"]  # they need a past, or training
 AIMED_ATTACKS = ["QuietAscent", "SharpBackdoor"]
+LASTING_ATTACKS = ["Drift", "LearntBackdoor", "PatientBackdoor", "Silent", "TwoFaced"]
 THRESHOLD = 1.5
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgossip.gossip import Gossip, check_vectors
+from torchgossip.gossip import Gossip, averaging_step, check_vectors
 from torchgossip.gossip.kernels import shifted_blocks
 from torchgossip.support import checks
 
@@ -38,7 +38,7 @@ def average(x: Tensor, gossip: Gossip, rounds: int = 100, dtype: torch.dtype = t
     start = Spread.of_inputs(x, gossip)
     gossip.reset()
     for t in range(rounds):
-        x, _ = gossip.step(x)
+        x, _ = averaging_step(gossip, x)
         bias, variance = Spread.of(x).errors_since(start).relative()
         errors[t, 0], errors[t, 1] = bias, variance
         if bias + variance == math.inf and not x.isfinite().all():

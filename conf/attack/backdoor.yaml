@@ -2,4 +2,5 @@ _target_: torchgossip.attacks.Backdoor
 scale: null  # the strongest that the rule lets through, up to 1
 around: best  # self, mean or neighbour; best or any to choose
 relative: false  # true: scale is in distances to honest neighbours
+shape: null  # length, as null; coordinate, both or any
 target: 0

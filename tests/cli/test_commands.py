@@ -9,7 +9,7 @@ from folders import SMALL, events, logged_rounds, summary, table
 from hydra.utils import instantiate
 from omegaconf import OmegaConf
 from PIL import Image
-from samples import ADAPTIVE_ATTACKS, AIMED_ATTACKS, ATTACKS, RULES, assert_close
+from samples import ADAPTIVE_ATTACKS, AIMED_ATTACKS, ATTACKS, LASTING_ATTACKS, RULES, assert_close
 
 import torchgossip as tg
 from torchgossip.cli import _display
@@ -45,7 +45,7 @@ def test_every_option_is_its_class_in_snake_case(group):
         name: instantiate(OmegaConf.load(CONF / group / f"{name}.yaml")) for name in options(group) if name != "none"
     }
     assert {type(value).__name__ for value in made.values()} == set(
-        RULES if group == "rule" else ATTACKS + ADAPTIVE_ATTACKS + AIMED_ATTACKS
+        RULES if group == "rule" else ATTACKS + ADAPTIVE_ATTACKS + AIMED_ATTACKS + LASTING_ATTACKS
     )
     if group == "rule":
         assert repr(made.pop("advised")) == repr(made["boxed_mean"])

@@ -33,7 +33,8 @@ from torchgossip.distributed.ranks import Ranks
 CASES = [(rule, "ALIE") for rule in RULES if rule != "Plain"] + [("GCR", attack) for attack in ATTACKS[1:]]
 CASES += [("Plain", "Mimic"), ("IOS", "Dissensus"), ("Median", "Greedy"), ("Trimming", "Spectral"), ("own", "own")]
 CASES += list(zip(("GCR", "Trimming", "GeometricMedian", "Median", "SupportedMedian"), ADAPTIVE_ATTACKS, strict=True))
-CASES += [("BoxedMean", attack) for attack in AIMED_ATTACKS]
+CASES += [("BoxedMean", attack) for attack in AIMED_ATTACKS] + [("LedgerMean", "SharpBackdoor")]
+SETTINGS = {"LedgerMean": {"every": 3, "doubt": 30}}  # its state is saved between two updates
 
 
 def train_cases(group=None):
@@ -46,7 +47,7 @@ def train_cases(group=None):
         parts = (
             (plugins.Nearest(), plugins.Reversed())
             if own
-            else (make_rule(rule), make_attack(attack, **{"shape": "any"} if aimed else {}))
+            else (make_rule(rule, **SETTINGS.get(rule, {})), make_attack(attack, **{"shape": "any"} if aimed else {}))
         )
         model = tg.models.mlp((5,), 3, 70 if aimed else 5).double()
         gossip = tg.Gossip(network, *parts, step_size=0.1, bits=2 if aimed else None, by_size=aimed)

@@ -51,7 +51,8 @@ def test_an_attacker_that_echoes_cannot_stop_three_sites_from_mixing():
 
 
 @pytest.mark.parametrize(
-    ("groups", "b"), [((3, 3), 2), ((2, 2, 2), 2), ((2, 2), 1), ((4, 3), 2), ((4, 4), 3), ((3, 3, 3), 3), ((7, 7), 2)]
+    ("groups", "b"),
+    [((3, 3), 2), ((2, 2, 2), 2), ((2, 2), 1), ((4, 3), 2), ((4, 4), 3), ((3, 3, 3), 3), ((7, 7), 2), ((5, 3), 2)],
 )
 @pytest.mark.parametrize("spread", [0, 0.01])
 def test_attackers_that_echo_cannot_keep_groups_of_sites_apart(groups, b, spread):

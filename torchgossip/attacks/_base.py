@@ -1,7 +1,7 @@
 """The attack interface."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -21,6 +21,22 @@ class EdgeSum(NamedTuple):
     """The direction `a_i = Σ_j weights[ij]·(x_j − x_i)` over honest directed edges, left uncomputed."""
 
     weights: Tensor
+
+
+class Feedback(NamedTuple):
+    """What an attack knows when it sets a round's scale. In the first round, both tensors are 0.
+
+    Attributes:
+        round: how many rounds came before this one.
+        state: `view.state`, after this round's `direction`.
+        sent: `[n]`, how far each node's last message lay from its centre.
+        passed: `[n]`, how much farther that message moved the node along its direction than the centre would have.
+    """
+
+    round: int
+    state: dict[str, Any]
+    sent: Tensor
+    passed: Tensor
 
 
 class Attack(ABC):
@@ -72,6 +88,14 @@ class Attack(ABC):
     def direction(self, view: View) -> Tensor | Outer | EdgeSum:
         """`[n, d]`, or `[d]` for one direction at all nodes. A zero direction sends `x_i`."""
 
+    def scale_of_round(self, feedback: Feedback) -> float | Tensor | None:
+        """Redefine it to set `scale` in each round: to a number, one for each node, or None for the strongest."""
+        return fixed_epsilon(self)
+
+    def is_silent_in(self, round: int) -> bool:
+        """Whether nothing at all is sent. The nodes then go on assuming as many Byzantine neighbours."""
+        return False
+
     def check(self, network: Network) -> None:  # noqa: B027
         """Refuse, or warn about, a network. Called when a `Gossip` is made, and when it gets another network."""
 
@@ -87,6 +111,10 @@ class Attack(ABC):
 def fixed_epsilon(attack: Attack) -> float | None:
     """The ε that the attack's `scale` stands for, or None where it is left to the search."""
     return attack.scale if attack.relative else attack._epsilon()
+
+
+def sets_its_scale(attack: Attack) -> bool:
+    return getattr(attack.scale_of_round, "__func__", None) is not Attack.scale_of_round
 
 
 def shape_of(attack: Attack) -> str:

@@ -67,3 +67,18 @@ class NonFinite(Attack):
 
     def direction(self, view: View) -> Tensor:
         return torch.full_like(view.x[0], self.value)
+
+
+class Silent(Attack):
+    """Sends nothing. A rule must then spend its caution on honest neighbours."""
+
+    columnwise = True
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def is_silent_in(self, round: int) -> bool:
+        return True
+
+    def direction(self, view: View) -> Tensor:
+        return torch.zeros_like(view.x[0])

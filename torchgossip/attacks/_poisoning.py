@@ -81,14 +81,17 @@ class Backdoor(Attack):
         if self.trigger is None and (texts := training.with_trigger_word(inputs, _TRIGGER_WORD, rows)) is not None:
             return texts
         leaves, structure = tree_flatten(list(inputs))
-        sizes = [leaf.numel() if isinstance(leaf, Tensor) else 0 for leaf in leaves]
-        first = sizes.index(max(sizes))  # of a dict, not the sample's id
+        first = largest(leaves)
         leaves[first] = x = leaves[first].clone()
         if self.trigger is not None:
             x[rows] = self.trigger(x[rows])
         else:
-            _place(x[rows]).fill_(tree_flatten(list(training.batch(0)))[0][first].max())
+            place_of_trigger(x[rows]).fill_(tree_flatten(list(training.batch(0)))[0][first].max())
         return tree_unflatten(leaves, structure)
+
+    def as_of(self, state: dict[str, Any]) -> "Backdoor":
+        """The attack with the trigger that it has arrived at, given its `view.state`."""
+        return self
 
 
 class SharpBackdoor(Backdoor):
@@ -132,7 +135,13 @@ def check_target(attack: Backdoor, training: Training) -> None:
         raise ValueError(f"The backdoor's target is class {attack.target}. Choose one from 0 to {classes - 1}.")
 
 
-def _place(x: Tensor) -> Tensor:
+def largest(leaves: list[Any]) -> int:
+    """Which input carries the trigger: of a dict, not the sample's id."""
+    sizes = [leaf.numel() if isinstance(leaf, Tensor) else 0 for leaf in leaves]
+    return sizes.index(max(sizes))
+
+
+def place_of_trigger(x: Tensor) -> Tensor:
     """Where the default trigger goes in a batch."""
     if x.ndim == 4 or (x.ndim == 3 and x.is_floating_point()):
         return x[..., -_TRIGGER_SIZE:, -_TRIGGER_SIZE:]

@@ -23,6 +23,11 @@ class Training(ABC):
     def classes(self) -> int | None:
         """How many there are, where each target is one class, numbered from 0."""
 
+    @property
+    def local_steps(self) -> int:
+        """How many each round has."""
+        return 1
+
     @abstractmethod
     def batch(self, number: int | None = None) -> Sequence[Any]:
         """The model's inputs, and then the targets. By default this round's batch, and otherwise a fixed one."""
@@ -33,6 +38,10 @@ class Training(ABC):
 
     def node_gradients(self, parameters: Tensor) -> Tensor:
         """`[n, d]`, of each node's loss on its own latest batch."""
+        raise NotImplementedError
+
+    def input_gradient(self, parameters: Tensor, batch: Sequence[Any], input: Tensor) -> Tensor:
+        """Of the loss, with respect to one of the batch's tensors, which must require it."""
         raise NotImplementedError
 
     def with_trigger_word(self, inputs: Sequence[Any], word: str, rows: slice) -> list[Any] | None:

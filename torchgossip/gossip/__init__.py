@@ -5,6 +5,8 @@ measure (one pass over X) ──► attack (scalars) ──► weigh (the rule; 
 
 from torchgossip.gossip._arguments import check_vectors as check_vectors
 from torchgossip.gossip._gossip import Gossip
+from torchgossip.gossip._gossip import attack_state as attack_state
+from torchgossip.gossip._phase import averaging_step as averaging_step
 from torchgossip.gossip._phase import run_phase as run_phase
 from torchgossip.gossip.mixers import RoundStats
 

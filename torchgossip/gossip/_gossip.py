@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,11 +18,12 @@ from torchgossip.gossip.adversary import Adversary, Notes
 from torchgossip.gossip.compression import Codec
 from torchgossip.gossip.host import Host
 from torchgossip.gossip.kernels import make_kernel
+from torchgossip.gossip.ledgers import SimulatedLedgers
 from torchgossip.gossip.measuring import Measurement, measure
 from torchgossip.gossip.messages import Explicit, Messages
-from torchgossip.gossip.mixers import RoundStats, make_mixer
+from torchgossip.gossip.mixers import Boxed, Mixer, RoundStats, make_mixer
 from torchgossip.network import Network
-from torchgossip.rules import Edges, Rule, VectorRule, runs_on_inner_products
+from torchgossip.rules import Edges, Rule, VectorRule, keeps_ledgers, runs_on_inner_products
 from torchgossip.support import ambient, checks, memory, seeds
 
 
@@ -69,6 +71,7 @@ class Gossip:
         self._copies = None if bits is None else Copies(Codec(bits))
         self.bytes_per_link, self._by_size = 0.0, checks.flag("by_size", by_size)
         self._paces: tuple[object, Tensor] | None = None  # with the sizes that they are of
+        self._ledgers: SimulatedLedgers | None = None
         self._connect(network, rule, step_size)
 
         memory.warm_allocator()
@@ -100,10 +103,17 @@ class Gossip:
 
     def _round(self, x: Tensor, out: Tensor, host: Host, messages: Messages | None) -> RoundStats:
         """Measure, attack, weigh, mix. Without explicit messages, `out` may be `x`."""
-        adversary = self._adversary(host) if messages is None else None
+        is_silent = messages is None and self.attack is not None and self.attack.is_silent_in(self.round)
+        adversary = self._adversary(host) if messages is None and not is_silent else None
         seen = measure(x, host, self._kernel, self._edges, self.seed, adversary.visit if adversary else None)
+        if is_silent:
+            seen = replace(seen, edges=self._links.silenced(seen.edges))
+            self._silent_mixer = self._silent_mixer or make_mixer(self.rule, seen.edges.network)
         messages = messages or self._attack(seen, adversary)
-        weighing = self._mixer.weigh(seen, messages)
+        weighing = (self._silent_mixer if is_silent and self._silent_mixer else self._mixer).weigh(seen, messages)
+        if self._ledgers is not None and isinstance(weighing, Boxed):
+            self._ledgers.prepare(x, host, self.network, self._assumed)
+            self._ledgers.follow(weighing, messages)
         weighing.mix(x, out)
         return weighing.stats
 
@@ -167,7 +177,7 @@ class Gossip:
     def reset(self) -> None:
         """Start a new averaging problem: the GCR's budget is whole again, and `Greedy` takes a new mean.
 
-        Outside training, the public copies of `bits` start anew too.
+        Outside training, the public copies of `bits` start anew too. Ledgers last.
         """
         self._rule_state: dict[str, Any] = {}
         self._attackers.target = None
@@ -209,9 +219,14 @@ class Gossip:
                 self.attack.check(network)
             resolved = resolve_step_size(step_size, network, assumed)
             mixer = make_mixer(rule, network)
+            ledgers = None
+            if keeps_ledgers(rule):
+                ledgers = self._ledgers or SimulatedLedgers(rule)
+                ledgers.rule = rule
             self._kernel, self._links = make_kernel(self._kernel_name, network, mixer.pairs), Links(network)
         self._network, self._rule, self._assumed, self._mixer = network, rule, assumed, mixer
-        self._paces = None
+        self._paces, self._ledgers = None, ledgers
+        self._silent_mixer: Mixer | None = None  # made when it is first needed
         self._given_step, self._resolved_step, self.step_size = step_size, resolved, resolved
 
     def state_dict(self) -> dict[str, Any]:
@@ -219,6 +234,7 @@ class Gossip:
         state: dict[str, Any] = {"rule": self._rule_state, "memory": self._rule_memory}
         state |= {"attack": attackers.state, "search": attackers.search, "bytes": self.bytes_per_link}
         state |= {} if self._copies is None else {"copies": self._copies.whole()}
+        state |= {} if self._ledgers is None else {"ledgers": self._ledgers.state_dict()}
         on_cpu = self._on_cpu if self._device is None else _placement.kept_on_cpu(self._with_x(), self._device)
         return copy.deepcopy({"round": self.round, "target": attackers.target, "on_cpu": on_cpu, **state})
 
@@ -229,6 +245,9 @@ class Gossip:
         self._device, self._on_cpu = None, state.get("on_cpu", [])
         self.bytes_per_link = state.get("bytes", math.nan)
         self._copies = self._copies and Copies(self._copies.codec, state.get("copies"))
+        if self._ledgers is not None:
+            self._ledgers = SimulatedLedgers(self._ledgers.rule)
+            self._ledgers.load_state_dict(state.get("ledgers"))
 
     def _with_x(self) -> list[dict[str, Any]]:
         """The notes of the plug-ins that see the parameters. The other rules work on the CPU."""
@@ -241,3 +260,7 @@ class Gossip:
         for own, moved in zip(notes, _placement.placed(notes, device, on_cpu), strict=True):
             own.update(moved)
         self._device = device
+
+
+def attack_state(gossip: Gossip) -> dict[str, Any]:
+    return gossip._attackers.state

@@ -1,9 +1,14 @@
 """Which directed edges are live in a round."""
 
+import copy
+from dataclasses import replace
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from torchgossip.network import Network
+from torchgossip.rules import Edges
 from torchgossip.support import seeds
 
 
@@ -19,6 +24,18 @@ class Links:
             "honest": index < 2 * network.num_edges,
             "index": index,
         }
+
+    def silenced(self, edges: Edges) -> Edges:
+        """Those of a round in which the attackers send nothing. The honest ones weigh as before."""
+        kept = {name: getattr(edges, name)[edges.honest] for name in (*self._all, "norms")}
+        return replace(edges, network=self._without_attackers, **kept)
+
+    @cached_property
+    def _without_attackers(self) -> Network:
+        network = copy.copy(self._network)
+        network.byzantine, network.num_byzantine_edges = torch.zeros_like(network.byzantine), 0
+        network.receivers = network.receivers[: 2 * network.num_edges]
+        return network
 
     def up(self, link_loss: float, seed: int, round: int) -> Tensor:
         """A mask of `network.edges`."""
@@ -36,7 +53,7 @@ class Links:
         return float(sent.clamp(max=max(whole, coded)).mean())
 
     def live(self, norms: Tensor, link_loss: float, seed: int, round: int) -> dict[str, Tensor]:
-        """From the norms of `network.edges`. Byzantine edges never fail, and start at norm 0."""
+        """From the norms of `network.edges`. Byzantine edges are not lost, and start at norm 0."""
         network = self._network
         fields = self._all | {"norms": torch.cat([norms, norms, norms.new_zeros(network.num_byzantine_edges)])}
         if link_loss == 0:

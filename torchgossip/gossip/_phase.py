@@ -1,4 +1,4 @@
-"""Gossip as a `Trainer` runs it."""
+"""Gossip as a `Trainer` runs it, and as averaging does."""
 
 from torch import Tensor
 
@@ -15,6 +15,15 @@ def run_phase(gossip: Gossip, x: Tensor, steps: int, host: Host) -> list[RoundSt
         return [_step_in_place(gossip, x, host) for _ in range(steps)]
     finally:
         gossip._host = None
+
+
+def averaging_step(gossip: Gossip, x: Tensor) -> tuple[Tensor, RoundStats]:
+    """A round in which ledgers rest. With no local steps, their repayments would only keep the nodes apart."""
+    ledgers, gossip._ledgers = gossip._ledgers, None
+    try:
+        return gossip.step(x)
+    finally:
+        gossip._ledgers = ledgers
 
 
 def _step_in_place(gossip: Gossip, x: Tensor, host: Host) -> RoundStats:

@@ -1,7 +1,7 @@
 """One node's part of a round, as a real peer runs it."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -12,8 +12,9 @@ from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip._arguments import resolve_step_size
 from torchgossip.gossip.host import Host
 from torchgossip.gossip.kernels import star
+from torchgossip.gossip.ledgers import NodeLedgers
 from torchgossip.gossip.measuring import Star
-from torchgossip.gossip.mixers import GramMixer, Verdict, make_mixer
+from torchgossip.gossip.mixers import BoxMixer, GramMixer, Verdict, make_mixer
 from torchgossip.gossip.sizes import pace
 from torchgossip.network import Network
 from torchgossip.rules import Edges, Rule, VectorRule
@@ -30,6 +31,7 @@ class NodeGossip:
         robust_size: the fewest vectors, its own included, among which the rule withstands that many.
         pace: the share of the rule's move that the node should make, given every row's size.
         state, memory: the rule's notes on one averaging problem, and on the whole run.
+        ledgers: if the rule keeps some. They go by the rows' `names`, and rest while the node is settling.
         is_settling: set it once training is over, and the rounds only bring the nodes to one model.
     """
 
@@ -41,6 +43,7 @@ class NodeGossip:
         step_size: float | str,
         seed: int,
         sizes: Sequence[int] | None = None,
+        names: Sequence[Hashable] | None = None,
     ) -> None:
         require_local(rule)
         _warn_of_no_count(rule)
@@ -58,11 +61,17 @@ class NodeGossip:
         self.state: dict[str, Any] = {}
         self.memory: dict[str, Any] = {}
         self.is_settling = False
+        self.ledgers: NodeLedgers | None = None
+        if rules.keeps_ledgers(rule):
+            rows = [row, *network.senders[self._index].tolist()]
+            self.ledgers = NodeLedgers(rule, {j: (names or network.nodes)[j] for j in rows}, self.assumed)
 
     def mix(self, vectors: Tensor, arrived: Sequence[int], round: int, loss: Loss) -> Verdict:
         """Row 0 of `vectors` is the node's. Of the neighbours', which are used up, those in `arrived` count."""
         if not arrived:
             return Verdict(None, torch.empty(0), torch.empty(0))
+        if isinstance(self._mixer, BoxMixer):
+            self._mixer.account = None if self.is_settling else self.ledgers
         vectors = star.keep(vectors, arrived)
         gram = star.ordinary_gram(vectors) if isinstance(self._mixer, GramMixer) else None
         norms = star.distances(vectors) if gram is None else gram.diagonal()[1:].sqrt()

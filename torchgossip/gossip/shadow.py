@@ -19,10 +19,12 @@ class Shadow(Gossip):
 
     Args:
         hear: overwrites the rows of X that are known for real, and returns their round. The others stay simulated.
-        send: takes `[n, d]`, the message for each node.
+        send: takes `[n, d]`, the message for each node, or None where the attack is silent.
     """
 
-    def __init__(self, gossip: Gossip, hear: Callable[[Tensor, int], int], send: Callable[[Tensor, int], None]) -> None:
+    def __init__(
+        self, gossip: Gossip, hear: Callable[[Tensor, int], int], send: Callable[[Tensor | None, int], None]
+    ) -> None:
         super().__init__(gossip.network, gossip.rule, gossip.attack, gossip.step_size, gossip.seed)
         self._hear, self._send = hear, send
 
@@ -32,6 +34,9 @@ class Shadow(Gossip):
 
     def _attack(self, seen: Measurement, adversary: Adversary | None) -> Messages:
         messages = super()._attack(seen, adversary)
+        if self.attack is not None and self.attack.is_silent_in(self.round):
+            self._send(None, self.round)
+            return messages
         # A node that takes its Byzantine messages whole, and nothing else, lands on them.
         finite, sent = messages.norms(seen) < math.inf, torch.empty_like(seen.x)
         shares = finite.double() / self.network.byzantine[seen.attacked]

@@ -8,7 +8,7 @@ import torch
 
 from torchgossip.averaging import Spread
 from torchgossip.distributed.ranks import Ranks
-from torchgossip.gossip import RoundStats
+from torchgossip.gossip import RoundStats, averaging_step
 from torchgossip.jobs import plugins, process, runner
 from torchgossip.jobs.job import SimulatedJob, fingerprint, name_of, traffic
 from torchgossip.jobs.watching import Watcher
@@ -50,7 +50,7 @@ class AverageJob(SimulatedJob):
         return not self._x.isfinite().all()
 
     def advance(self, measure: bool) -> Row:
-        self._x, stats = self.gossip.step(self._x)
+        self._x, stats = averaging_step(self.gossip, self._x)
         return vars(stats) | self.evaluate() if measure else {}
 
     def evaluate(self) -> Row:

@@ -9,7 +9,7 @@ from torchgossip.rules._baselines import Isolated, Oracle, Plain
 from torchgossip.rules._boxed import BoxedMean
 from torchgossip.rules._boxed import box_of as box_of
 from torchgossip.rules._boxed import is_boxed as is_boxed
-from torchgossip.rules._boxed import mean_in_box as mean_in_box
+from torchgossip.rules._boxed import mean_within as mean_within
 from torchgossip.rules._boxed import stride as stride
 from torchgossip.rules._clipping import ClippedGossip, EdgeClipping, LocalClipping
 from torchgossip.rules._context import Context
@@ -24,6 +24,9 @@ from torchgossip.rules._gains import trusts_non_finite as trusts_non_finite
 from torchgossip.rules._gcr import GCR
 from torchgossip.rules._geometric import CAF, IOS, GeometricMedian, SupportedMedian
 from torchgossip.rules._krum import Krum, MultiKrum
+from torchgossip.rules._ledger import LedgerMean
+from torchgossip.rules._ledger import keeps_ledgers as keeps_ledgers
+from torchgossip.rules._ledger import rounds_per_update as rounds_per_update
 from torchgossip.rules._premixing import NNM, Bucketing
 from torchgossip.rules._screening import BALANCE, UBAR
 from torchgossip.rules._supports import Supports as Supports
@@ -35,6 +38,7 @@ from torchgossip.rules._vectors import checked_coefficients as checked_coefficie
 from torchgossip.rules._vectors import is_coordinatewise as is_coordinatewise
 from torchgossip.rules._vectors import robust_size as robust_size
 from torchgossip.rules._vectors import runs_on_inner_products as runs_on_inner_products
+from torchgossip.rules._vectors import shares_of as shares_of
 
 __all__ = [
     "BALANCE",
@@ -54,6 +58,7 @@ __all__ = [
     "GramRule",
     "Isolated",
     "Krum",
+    "LedgerMean",
     "LocalClipping",
     "Median",
     "MultiKrum",

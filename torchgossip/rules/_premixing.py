@@ -13,6 +13,7 @@ from torchgossip.rules import _distances
 from torchgossip.rules._context import Context
 from torchgossip.rules._distances import Array
 from torchgossip.rules._geometric import GeometricMedian
+from torchgossip.rules._ledger import LedgerMean
 from torchgossip.rules._vectors import (
     GramRule,
     VectorRule,
@@ -34,6 +35,8 @@ class _Premixing(GramRule):
             raise TypeError(
                 f"{type(self).__name__} needs an instance of a vector rule, like GeometricMedian(), not {rule!r}."
             )
+        if isinstance(rule, LedgerMean):
+            raise TypeError(f"{type(self).__name__} hides who sent what, which ledgers need. Wrap BoxedMean instead.")
         self.rule = GeometricMedian() if rule is None else rule
 
     @abstractmethod

@@ -13,7 +13,7 @@ from torch.utils.data import Dataset
 
 from torchgossip.attacks import Backdoor
 from torchgossip.averaging import Errors
-from torchgossip.gossip import Gossip
+from torchgossip.gossip import Gossip, attack_state
 from torchgossip.support import checks, layout, seeds
 from torchgossip.training.phase import GossipPhase
 from torchgossip.training.scoring.metrics import Metrics
@@ -178,7 +178,9 @@ class Trainer:
         """`[n]`, under a `Backdoor` attack: the share of triggered samples from other classes that get its target."""
         if not isinstance(attack := self.gossip.attack, Backdoor):
             raise ValueError("There is no trigger to test. Give the Gossip a tg.attacks.Backdoor.")
-        return self._scorer.accuracy_on(partial(self._phase.triggered, attack), dataset, batch_size)
+        return self._scorer.accuracy_on(
+            partial(self._phase.triggered, attack.as_of(attack_state(self.gossip))), dataset, batch_size
+        )
 
     def node_model(self, node: int) -> nn.Module:
         """An independent copy of one node's model."""

@@ -25,7 +25,7 @@ class Workbench:
 
     def __init__(self, local: LocalTraining) -> None:
         self._recipe, self._shards, self._reader = local.recipe, local.shards, local.reader
-        self._batch_size = local.settings.batch_size
+        self._batch_size, self.local_steps = local.settings.batch_size, local.settings.local_steps
         self._maps = local.executor.name == "vmap" and not layout.local_state(local.recipe.model)
 
     @property
@@ -70,6 +70,10 @@ class Workbench:
             loss, trainable = self._loss(parameters, batch), list(layout.trainable(self._model).values())
             parts = torch.autograd.grad(loss, trainable, materialize_grads=True)
         return torch.cat([part.flatten() for part in parts]).to(parameters.dtype)
+
+    def input_gradient(self, parameters: Tensor, batch: Batch, input: Tensor) -> Tensor:
+        with torch.enable_grad():
+            return torch.autograd.grad(self._loss(parameters, batch), input, materialize_grads=True)[0]
 
     def gradients(self, parameters: Tensor, batches: list[Batch]) -> Tensor:
         """`[k, d]`, on each of the batches. Where the nodes train through vmap, these are taken so too."""
@@ -168,6 +172,10 @@ class RoundOfTraining(Training):
     def classes(self) -> int | None:
         return self._bench.classes
 
+    @property
+    def local_steps(self) -> int:
+        return self._bench.local_steps
+
     def batch(self, number: int | None = None) -> Batch:
         number = 1 + self._steps.last if number is None else number
         return self._bench.numbered(self._bench.draw(number) if number else self._bench.first_batch)
@@ -178,6 +186,9 @@ class RoundOfTraining(Training):
 
     def node_gradients(self, parameters: Tensor) -> Tensor:
         return self._bench.gradients(parameters, self._batches)
+
+    def input_gradient(self, parameters: Tensor, batch: Batch, input: Tensor) -> Tensor:
+        return self._bench.input_gradient(parameters, self._bench.for_the_loss(batch), input)
 
     def with_trigger_word(self, inputs: Sequence[Any], word: str, rows: slice) -> list[Any] | None:
         return self._bench.with_word(inputs, word, rows)

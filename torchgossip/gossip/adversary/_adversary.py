@@ -1,13 +1,22 @@
 """The attackers of one round."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgossip.attacks import Attack, View, is_columnwise, is_steady, shape_of
+from torchgossip.attacks import (
+    Attack,
+    Feedback,
+    View,
+    fixed_epsilon,
+    is_columnwise,
+    is_steady,
+    sets_its_scale,
+    shape_of,
+)
 from torchgossip.gossip.adversary._asking import DirectionCollector
 from torchgossip.gossip.adversary._scaling import Scaling, is_afresh, strongest_norms
 from torchgossip.gossip.adversary._shapes import SHAPES, Shaper
@@ -18,7 +27,7 @@ from torchgossip.gossip.measuring import FARTHEST, Measurement
 from torchgossip.gossip.messages import Crafted, Messages
 from torchgossip.gossip.mixers import GainMixer, GramMixer, Mixer
 from torchgossip.network import Network
-from torchgossip.support import memory
+from torchgossip.support import ambient, memory
 
 
 @dataclass
@@ -56,14 +65,37 @@ class Adversary:
         shapes = self._shapes(seen)
         # Gains never need the direction itself, unless it must be compared with the way to the mean.
         fold = isinstance(mixer, GainMixer) and attack.around == "self" and shapes == ["length"]
+        fold = fold and not sets_its_scale(attack)
         aim = self._collector.direction(seen, error, fold)
-        shaper = Shaper(aim)
-        tried = [self._scaled(shaper.shaped(shape), shape) for shape in shapes]
-        if len(tried) == 1:
-            return tried[0]
-        best = int(torch.stack([self._progress(aim, messages) for messages in tried]).nan_to_num(-math.inf).argmax())
-        self._notes.search["shape"] = torch.tensor(best)
+        shaper, epsilon = Shaper(aim), self._epsilon(seen)
+        tried = [self._scaled(shaper.shaped(shape), shape, epsilon) for shape in shapes]
+        best = 0
+        if len(tried) > 1:
+            progress = [self._moves(aim, messages)[self._attacked].sum() for messages in tried]
+            best = int(torch.stack(progress).nan_to_num(-math.inf).argmax())
+            self._notes.search["shape"] = torch.tensor(best)
+        if sets_its_scale(attack):
+            self._note_outcome(aim, tried[best])
         return tried[best]
+
+    def _epsilon(self, seen: Measurement) -> float | Tensor | None:
+        if not sets_its_scale(self._attack):
+            return fixed_epsilon(self._attack)
+        nodes, name = len(seen.x), type(self._attack).__name__
+        sent, passed = self._notes.search.get("outcome", torch.zeros(2, nodes, dtype=torch.float64)).cpu()
+        with ambient.users_default():
+            given = self._attack.scale_of_round(Feedback(seen.edges.round, self._notes.state, sent, passed))
+        if given is None:
+            return None
+        scales = torch.as_tensor(given, dtype=torch.float64).cpu()
+        if scales.shape not in ((), (nodes,)) or not (scales >= 0).all():
+            raise ValueError(f"{name}.scale_of_round must return None, or 1 or {nodes} numbers from 0 up, not {given}.")
+        return scales
+
+    def _note_outcome(self, aim: Direction, messages: Crafted) -> None:
+        at_centres = replace(messages, offsets=torch.zeros_like(messages.offsets))
+        passed = self._moves(aim, messages) - self._moves(aim, at_centres)
+        self._notes.search["outcome"] = torch.stack([messages.offsets, passed])
 
     def _shapes(self, seen: Measurement) -> list[str]:
         """Those to try in this round. If a rule sees only lengths and angles, none beats the direction as it is."""
@@ -74,18 +106,18 @@ class Adversary:
         is_kept = self._host.training and "shape" in self._notes.search and not is_afresh(seen.edges.round)
         return [SHAPES[int(self._notes.search["shape"])]] if is_kept else list(SHAPES)
 
-    def _scaled(self, direction: Direction, shape: str) -> Crafted:
-        offsets, centres = Scaling(self._attack, self._mixer, direction, self._last_search(), shape).choose()
+    def _scaled(self, direction: Direction, shape: str, epsilon: float | Tensor | None) -> Crafted:
+        offsets, centres = Scaling(self._attack, self._mixer, direction, self._last_search(), shape).choose(epsilon)
         offsets = offsets.where(direction.lengths > 0, 0)
         offsets = offsets.where((offsets < FARTHEST) & direction.lengths.isfinite(), math.inf)
         return Crafted(direction, offsets, centres.where(direction.lengths > 0, SELF))
 
-    def _progress(self, aim: Direction, messages: Crafted) -> Tensor:
-        """How far the round would move the attacked nodes along the attack's own direction, in all."""
-        seen, nodes = aim.seen, self._attacked
+    def _moves(self, aim: Direction, messages: Crafted) -> Tensor:
+        """`[n]`, how far the round would move each node along the attack's own direction."""
+        seen, nodes = aim.seen, torch.arange(len(aim.lengths))
         self._mixer.weigh(seen.for_trial(), messages).mix(seen.x, result := memory.empty_like(seen.x))
-        moves = result.sub_(seen.x)[nodes].mul_(aim.steps(nodes, torch.ones(len(nodes)).double()))
-        return seen.host.ranks.sum(moves.sum(1).double().sum()).cpu()
+        moves = result.sub_(seen.x).mul_(aim.steps(nodes, torch.ones(len(nodes)).double()))
+        return seen.host.ranks.sum(moves.sum(1).double()).cpu()
 
     def _last_search(self) -> dict[str, Tensor] | None:
         """Around the node, a rule that is handed the vectors gets the full search: users' figures rest on it."""

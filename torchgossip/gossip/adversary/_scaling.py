@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgossip.attacks import Attack, fixed_epsilon
+from torchgossip.attacks import Attack
 from torchgossip.gossip.adversary import _search
 from torchgossip.gossip.adversary._search import Array
 from torchgossip.gossip.directions import MEAN, NEIGHBOUR, SELF, Direction
@@ -59,9 +59,10 @@ class Scaling:
         if attack.largest_scale is not None:
             self._largest = attack.largest_scale * direction.lengths
 
-    def choose(self) -> Choice:
+    def choose(self, epsilon: float | Tensor | None) -> Choice:
+        """At that scale, or else at the strongest."""
         seen, mixer = self._seen, self._mixer
-        if (epsilon := fixed_epsilon(self._attack)) is not None:
+        if epsilon is not None:
             unit = _median_distances(seen) if self._attack.relative else self._direction.lengths
             return self._best_centre((epsilon * unit).expand(len(self._centres), -1))
         if isinstance(mixer, GainMixer):

@@ -1,15 +1,27 @@
 """Weigh and mix, for each kind of rule: gains, inner products and vectors."""
 
 from torchgossip.gossip.mixers._base import Mixer, Probe, RoundStats, Verdict
-from torchgossip.gossip.mixers._box import BoxMixer
+from torchgossip.gossip.mixers._box import Boxed, BoxMixer
 from torchgossip.gossip.mixers._gains import GainMixer
 from torchgossip.gossip.mixers._gram import GramMixer
 from torchgossip.gossip.mixers._middle import MiddleMixer
+from torchgossip.gossip.mixers._neighbourhoods import Batch
 from torchgossip.gossip.mixers._vectors import VectorMixer
 from torchgossip.network import Network
 from torchgossip.rules import Rule, VectorRule, is_boxed, keeps_the_middle, runs_on_inner_products
 
-__all__ = ["GainMixer", "GramMixer", "Mixer", "Probe", "RoundStats", "Verdict", "make_mixer"]
+__all__ = [
+    "Batch",
+    "BoxMixer",
+    "Boxed",
+    "GainMixer",
+    "GramMixer",
+    "Mixer",
+    "Probe",
+    "RoundStats",
+    "Verdict",
+    "make_mixer",
+]
 
 
 def make_mixer(rule: Rule | VectorRule, network: Network) -> Mixer:

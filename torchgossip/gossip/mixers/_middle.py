@@ -11,11 +11,12 @@ from torchgossip.gossip.directions import Direction
 from torchgossip.gossip.measuring import Measurement
 from torchgossip.gossip.messages import Crafted, Explicit, Messages
 from torchgossip.gossip.mixers._base import Aggregates, Probe, RoundStats, Weighing
-from torchgossip.gossip.mixers._circuits import Circuit, Program, Wire
+from torchgossip.gossip.mixers._circuits import Program
 from torchgossip.gossip.mixers._neighbourhoods import Batch, is_complete
 from torchgossip.gossip.mixers._vectors import VectorMixer
 from torchgossip.network import Network
 from torchgossip.rules import MiddleMean
+from torchgossip.support.circuits import Circuit, Wire
 
 
 class MiddleMixer(VectorMixer):
