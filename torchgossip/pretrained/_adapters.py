@@ -10,9 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchgossip.distributed import failures
 from torchgossip.pretrained._building import Loaded, are_alike, trying
-from torchgossip.support import layout
+from torchgossip.support import layout, memory
 
 _QUERY_OR_VALUE = re.compile(r"(q|v|query|value|W?qkv|query_key_value)(_lin|_proj)?|c_attn")
 
@@ -147,7 +146,7 @@ def _trial_step(adapters: Adapters, new_model: Callable[[], Any], inputs: dict[s
             weights = replace(adapters, layers=live).merged(model)
             return live if are_alike(torch.func.functional_call(plain, weights, (), inputs).logits, logits) else None
     except Exception as error:  # peft and the models raise all kinds
-        if failures.is_out_of_memory(error):
+        if memory.is_shortage(error):
             raise
         return None
 

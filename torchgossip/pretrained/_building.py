@@ -84,7 +84,7 @@ def noise() -> Any:
 
 def are_alike(found: Tensor, wanted: Tensor) -> bool:
     """Whether two sets of outputs differ by rounding alone."""
-    return found.shape == wanted.shape and bool((found - wanted).abs().max() <= 1e-3 * wanted.abs().max())
+    return found.shape == wanted.shape and bool((found - wanted).abs().max() <= 1e-3 * wanted.abs().max() + 1e-20)
 
 
 def configure(model: Any, **settings: Any) -> None:

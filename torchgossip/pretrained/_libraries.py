@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torchgossip.distributed import failures
+from torchgossip.support import memory
 from torchgossip.support.importing import uncollected
 
 LOCAL: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
@@ -45,7 +45,7 @@ def loading(what: str) -> Iterator[None]:
         with quietly():
             yield
     except Exception as error:
-        if failures.is_out_of_memory(error):
+        if memory.is_shortage(error):
             raise
         cause = " ".join(str(error).split())[:300]
         if "trust_remote_code" in str(error):

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchgossip.distributed import failures
 from torchgossip.support import layout, memory, seeds
 
 _COPIES_OF_LOGITS = 3  # themselves, their logarithms, and the gradient
@@ -41,7 +40,7 @@ def explaining_failure(sample: str, is_image: bool) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if failures.is_out_of_memory(error):
+        if memory.is_shortage(error):
             raise
         size, cause = "model.image_size" if is_image else "model.max_length", " ".join(str(error).split())[:300]
         raise ValueError(

@@ -17,6 +17,8 @@ from torchgossip.training.sampler import Sampler
 
 EVALUATION_BLOCK = 512  # samples that share a seed, and that a user's own loss sees at once
 _GATHERED_BYTES = 2**23
+# PyTorch 2.9 cannot gather these types, so their bits are gathered as another.
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
 Batch = Sequence[Any]  # the model's inputs, and then the target
 
@@ -70,7 +72,7 @@ class Reader:
         return batch
 
     def gather(self, tensors: Sequence[Tensor], rows: Tensor) -> Batch:
-        picked = (t.index_select(0, rows.flatten().to(t.device)).unflatten(0, rows.shape) for t in tensors)
+        picked = (_selected(t, rows.flatten().to(t.device)).unflatten(0, rows.shape) for t in tensors)
         return self.prepare(tuple(picked))
 
     def in_order(self, dataset: Dataset[Any], batch_size: int, seed: int) -> Iterator[Batch]:
@@ -97,6 +99,12 @@ class Reader:
         if isinstance(part, PackedSequence):  # its batch sizes stay on the CPU
             return PackedSequence(self._place(part.data), part.batch_sizes, *map(self._place, part[2:]))
         return part.to(self.device) if callable(getattr(part, "to", None)) else part  # a graph, or a tokenizer's
+
+
+def _selected(tensor: Tensor, rows: Tensor) -> Tensor:
+    if tensor.dtype not in _SIGNED:
+        return tensor.index_select(0, rows)
+    return tensor.view(_SIGNED[tensor.dtype]).index_select(0, rows).view(tensor.dtype)
 
 
 def _samples(dataset: Dataset[Any], indices: Tensor) -> Any:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from torchgossip.support import layout
+from torchgossip.support import layout, memory
 from torchgossip.training.own_loss import OwnLoss, PendingLoss
 
 _ID_KEYS = ("id", "ids", "idx", "index")
@@ -148,6 +148,8 @@ def explaining_misfit(batch: Sequence[Any]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        if memory.is_shortage(error):
+            raise
         *inputs, target = tree_map_only(Tensor, lambda t: f"{t.dtype} {list(t.shape)}", list(batch))
         raise ValueError(
             f"The model and the loss do not fit a batch with inputs {', '.join(map(str, inputs))[:300]} and target "
