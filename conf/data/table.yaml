@@ -13,11 +13,12 @@ together: null  # a column such as the patient, whose rows stay on one side
 latest: null  # a column of dates, to hold out the latest rows
 
 # Told from the file, unless set.
-task: null  # classification or regression
+task: null  # classification, regression or multi_label
 categorical: null
 numeric: null
 missing: null  # further marks of a gap: [-999,unknown]
-separator: null
+separator: null  # none, if each line is one text
+quoted: null  # false, if quotation marks are ordinary characters
 decimal: null  # point or comma
 encoding: null
 header: null  # its row, or 0 for none

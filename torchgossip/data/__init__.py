@@ -7,10 +7,11 @@ which prepares new inputs alike and names the answers.
 
 from torchgossip.data._builtin import cifar10, cifar100, digits, fashion_mnist, mnist
 from torchgossip.data._fortunes import fortunes
-from torchgossip.data._images import image_folder
 from torchgossip.data._npz import npz
 from torchgossip.data._table import table
 from torchgossip.data._vectors import gaussian, npy, two_clusters
+from torchgossip.data.encoders import image_files
+from torchgossip.data.images import image_folder
 from torchgossip.data.splitting import split
 from torchgossip.files.edition import using as edition
 
@@ -22,6 +23,7 @@ __all__ = [
     "fashion_mnist",
     "fortunes",
     "gaussian",
+    "image_files",
     "image_folder",
     "mnist",
     "npy",

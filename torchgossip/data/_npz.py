@@ -3,6 +3,7 @@
 import math
 import os
 import struct
+import warnings
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Dataset, Subset, TensorDataset
 
-from torchgossip.data import _labels
+from torchgossip.data import _labels, fitting
 from torchgossip.data.encoders import ArrayEncoder
 from torchgossip.data.preparation import PADDING, TASKS, Splits, Standardise, Transformed, encoded_by, to_tensor
 from torchgossip.data.splitting import hold_out
@@ -20,6 +21,7 @@ from torchgossip.support import checks, memory
 
 _LAZY_BYTES = 2**30
 _SAMPLED = 2**26  # values behind the mean and the standard deviation of lazy data
+_COMPARED = 2**22  # values that are compared with a shared encoding
 
 _EACH = {"group": "one group", "together": "one value", "latest": "one time"}
 
@@ -64,6 +66,8 @@ def npz(
     if encoder is not None and encoder.classes:
         convert = partial(_labels.numbered_as, classes=encoder.classes, padding=ignore_index)
     checks.flag("standardise", standardise)
+    if encoder is not None:
+        _require_alike(encoder, standardise, task)
     try:
         inputs, labels, columns = _read(path, lazy, {"group": group, "together": together, "latest": latest})
         targets, classes = convert(labels)
@@ -75,6 +79,8 @@ def npz(
             encoder = ArrayEncoder(inputs[0].shape[1:], scaling, _labels.answers(targets, classes, ignore_index))
         elif inputs[0].shape[1:] != encoder.shape:
             raise ValueError(f"a sample is {list(inputs[0].shape[1:])}, and the encoder's are {list(encoder.shape)}.")
+        else:
+            _warn_of_misfits(encoder, inputs[0])
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"Cannot use {path}: {error}") from error
 
@@ -85,11 +91,35 @@ def npz(
         for x, y in zip(inputs, targets, strict=True)
     ]
     for dataset, own in zip(sets, columns, strict=True):
-        vars(dataset).update(groups=own.get("group"))
+        vars(dataset).update(groups=own.get("group"), together=own.get("together"))
     train, test = sets if rows is None else (Subset(sets[0], part.tolist()) for part in rows)
     for dataset in (train, test) if classes and not (ignore_index >= 0 and ignore_index in classes) else ():
         vars(dataset).update(classes=classes)
     return encoded_by(encoder, train, test)
+
+
+def _require_alike(encoder: ArrayEncoder, standardise: bool, task: str | None) -> None:
+    if not standardise and encoder.standardise is not None:
+        fitting.overruled("data.standardise is false, but the shared encoding standardises")
+    is_quantity = encoder.answers.kind == "regression"
+    if (task == "regression" and encoder.classes) or (task == "classification" and is_quantity):
+        fitting.overruled(f"data.task asks for {task}, and the shared encoding does not")
+
+
+def _warn_of_misfits(encoder: ArrayEncoder, x: np.ndarray) -> None:
+    if encoder.standardise is None:
+        return
+    scaled = encoder.scaled(to_tensor(x[:: math.ceil(x.size / _COMPARED)])).numpy()
+    axis, noun = (1, "Channel") if scaled.ndim == 4 else (-1, "Feature")
+    is_varied = encoder.standardise.std.ravel().numpy() != 1  # a constant feature's is set to 1
+    findings = [
+        (i, fitting.misfit(values.ravel(), len(scaled)))
+        for i, values in enumerate(np.moveaxis(scaled, axis, 0))
+        if is_varied[i]
+    ]
+    misfits = [f"{noun} {i} {finding}" for i, finding in findings if finding]
+    if misfits:
+        warnings.warn(f"{checks.some(misfits, 1)}. Check the units against the other sites'.", stacklevel=3)
 
 
 def _read(

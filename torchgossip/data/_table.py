@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torchgossip.data.preparation import TASKS, Splits
+from torchgossip.data.preparation import Splits
 from torchgossip.support import checks
 
 Names = str | Sequence[str] | None
@@ -33,6 +33,7 @@ def table(
     day_first: bool | None = None,
     encoder: Any = None,
     answer: str | None = None,
+    quoted: bool | None = None,
 ) -> Splits:
     """A row for each sample. Numbers are standardised, categories one-hot and gaps filled, by the training part.
 
@@ -41,7 +42,7 @@ def table(
 
     Args:
         path: a CSV, TSV, JSON, JSON Lines, Parquet or xlsx file, or a DataFrame.
-        target: the column to predict, or several columns of numbers or of yes-or-no labels.
+        target: the column to predict, whose cells may be lists of labels, or several columns of numbers or labels.
         group: the column that names each row's site, for `partitions.by_group`. It is not a feature.
         drop: columns to leave out.
         test_fraction: the share of each class and site that is held out.
@@ -51,19 +52,20 @@ def table(
         test_path: a table to test on, so that all of `path` is for training.
         together: a column such as the patient. Rows with the same value are all held out or none is. It is no feature.
         latest: a column of dates or numbers. The latest rows are held out.
-        task: classification or regression, for a target of whole numbers.
+        task: classification, regression or multi_label, where the target leaves doubt.
         categorical: columns that are categories, whatever they hold.
         numeric: columns that are numbers. Any text in them counts as a gap.
         missing: further values that mark a gap, such as -999.
         clip: the most standard deviations that a number may lie from the mean. One typing error can make SGD diverge.
-        separator: between the cells of a text file.
+        separator: between the cells of a text file, or "none" if each line is one cell.
         decimal: point or comma.
         encoding: of a text file, such as cp1250.
         header: the row with the names, from 1. With 0 there is none, and the columns are named 1, 2 and so on.
         sheet: of a workbook, by name or from 1.
         day_first: whether 01/02/2024 is in February.
-        encoder: another table's, to encode this one alike. Nothing is then learnt from this one.
+        encoder: another table's, to encode this one alike. Settings that contradict it are refused.
         answer: the column of what a language model is to reply to each `text`.
+        quoted: whether quotation marks wrap the cells of a text file, or are ordinary characters.
     """
     from torchgossip.data import tabular
 
@@ -80,8 +82,8 @@ def table(
             raise ValueError(f"Name at most one column in data.{role}.")
     if test_path is not None and roles.latest:
         raise ValueError("data.test_path and data.latest each choose the test rows. Leave one out.")
-    options = tabular.Options(missing, separator, decimal, encoding, header, sheet, day_first)
+    options = tabular.Options(missing, separator, decimal, encoding, header, sheet, day_first, quoted)
     checks.positive("test_fraction", test_fraction)
     clip = None if clip is None else checks.positive("clip", clip)
-    task = checks.choice("task", task or "auto", TASKS)
+    task = checks.choice("task", task or "auto", tabular.TASKS)
     return tabular.TableLoader(roles, options, test_fraction, task, clip).load(path, test_path, encoder)

@@ -5,11 +5,14 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from typing import Any
 
-from torchgossip.files import headers, spelling
+from torchgossip.files import edition, headers, quoting, spelling
 
 USUAL = ",\t;| "
+NONE = "\x1f"  # no text holds it, so each line is one cell
 HINT = re.compile(r'"?sep=(.?)"?\s*')  # Excel's first line
+_LONGEST = 2**31 - 1  # of a cell
 
 
 def by_names(lines: list[str], wanted: Sequence[str]) -> str:
@@ -55,16 +58,23 @@ def by_votes(lines: list[str], ragged: bool) -> str:
 
 
 def split(
-    lines: list[str], separator: str, most: int | None = None, spell: Callable[[str], str] = spelling.text
+    lines: list[str],
+    separator: str,
+    most: int | None = None,
+    spell: Callable[[str], str] = spelling.text,
+    style: dict[str, Any] = quoting.DOUBLED,
 ) -> tuple[list[list[str]], list[int]]:
     """The first rows, and the line on which each ends."""
     source = (line.replace("\t", " ").strip() for line in lines) if separator == " " else lines
-    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True, **style)
     rows, ends = [], []
+    limit = csv.field_size_limit(_LONGEST if edition.since(3) else csv.field_size_limit())
     try:
         for row in itertools.islice(reader, most):
             rows.append([spell(cell) for cell in row])
             ends.append(reader.line_num)
     except csv.Error:  # a very long cell, which pandas can take
         pass
+    finally:
+        csv.field_size_limit(limit)
     return rows, ends

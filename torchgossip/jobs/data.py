@@ -13,9 +13,9 @@ from typing import Any, ClassVar
 import torch
 
 from torchgossip import data
-from torchgossip.data import encoders, inspection
+from torchgossip.data import encoders, fitting, grouping, inspection
 from torchgossip.data.preparation import Splits
-from torchgossip.files import edition, text
+from torchgossip.files import edition, headers, text
 from torchgossip.jobs import plugins
 from torchgossip.jobs.job import name_of, span
 from torchgossip.pretrained import Pretrained
@@ -27,7 +27,7 @@ NAMED_DATASETS = {
 }
 _FILE_READERS = {"torchgossip.data.npz", "torchgossip.data.table"}
 _FOLDER_READERS = {"torchgossip.data.fortunes", "torchgossip.data.image_folder"}
-_DECIDED_BY_THE_ENCODER = ("group", "drop", "categorical", "numeric", "task", "clip")
+_UNHEEDED = ("group", "drop", "categorical", "numeric", "task", "clip")  # beside an encoder, before edition 3
 _FOR_QUANTITIES = re.compile(r"torch(gossip)?\..*\.(mse|(smooth_?)?l1|huber)(_?loss)?", re.IGNORECASE)
 
 
@@ -60,10 +60,12 @@ class Data:
             "seed": lambda: config["seed"],
         }
         self.shards = plugins.make("partition", self._partition, self.train, **known)
-        is_grouped = config["data"]["_target_"] in _FILE_READERS and config["data"].get("group") is not None
-        if is_grouped and name_of(config["partition"]) in ("iid", "dirichlet", "label_shards", "label_groups"):
+        is_ours = config["data"]["_target_"] in _FILE_READERS | _FOLDER_READERS
+        is_blind = name_of(config["partition"]) in ("iid", "dirichlet", "label_shards", "label_groups")
+        if is_ours and is_blind and grouping.groups(self.train) is not None:
+            sites = "data.group" if config["data"].get("group") else "the folders of sites"
             warnings.warn(
-                "This partition ignores data.group. For a node per group, set partition=by_group.", stacklevel=1
+                f"This partition ignores {sites}. For a node per group, set partition=by_group.", stacklevel=1
             )
 
     def _load(self, settings: Config, shared: Any, pretrained: Pretrained | None) -> "_Loaded":
@@ -148,8 +150,9 @@ def _is_of_a_table(encoder: Any) -> bool:
 def _settings(config: Config, shared: Any) -> Config:
     """What the loss implies: the label that an npz file leaves alone, and whether a table's target is a quantity."""
     settings, ignored = config["data"], config["loss"].get("ignore_index")
-    if shared is not None and settings["_target_"] == "torchgossip.data.table":
-        return {key: value for key, value in settings.items() if key not in _DECIDED_BY_THE_ENCODER}
+    if shared is not None and settings["_target_"] == "torchgossip.data.table" and not edition.since(3):
+        _warn_of_unheeded(settings, shared)
+        return {key: value for key, value in settings.items() if key not in _UNHEEDED}
     if settings["_target_"] == "torchgossip.data.npz" and ignored is not None:
         return {"ignore_index": ignored} | settings
     is_open = settings["_target_"] == "torchgossip.data.table" and settings.get("task") is None
@@ -158,11 +161,21 @@ def _settings(config: Config, shared: Any) -> Config:
     return settings
 
 
+def _warn_of_unheeded(settings: Config, shared: Any) -> None:
+    from torchgossip.data.tabular import listed
+
+    for name in listed(settings.get("drop")):
+        if headers.find(name, getattr(shared, "columns", ())):
+            fitting.overruled(f"data.drop names the column {name!r}, but the shared encoding takes it")
+
+
 def _stamps(settings: Config) -> list[Any] | None:
     """What changes with the files that the splits are read from, or None if that cannot be told."""
     if settings["_target_"] in _FOLDER_READERS:
         root = Path(str(settings.get("root"))).expanduser()
         paths = sorted(Path(folder, name) for folder, _, names in os.walk(root, followlinks=True) for name in names)
+        if settings.get("table") and not (root / settings["table"]).is_file():
+            paths.append(Path(settings["table"]).expanduser())
     elif settings["_target_"] in _FILE_READERS:
         paths = [Path(str(settings[key])).expanduser() for key in ("path", "test_path") if settings.get(key)]
     else:

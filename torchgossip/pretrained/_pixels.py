@@ -45,7 +45,23 @@ class Pixels:
                 self.processor = AutoImageProcessor.from_pretrained(base.folder, **sizes, **LOCAL)
 
     def __call__(self, pictures: Sequence[Any]) -> Tensor:
-        return self.processor(images=list(pictures), return_tensors="pt")["pixel_values"]
+        if any(picture.mode == "F" for picture in pictures):
+            return torch.cat([self._processed(self._graded(picture)) for picture in pictures])
+        return self._processed(list(pictures))
+
+    def _processed(self, images: Any) -> Tensor:
+        return self.processor(images=images, return_tensors="pt")["pixel_values"]
+
+    def _graded(self, picture: Any) -> Any:
+        """A picture of floats keeps its fine greys, unless the processor works on Pillow's images of bytes."""
+        if picture.mode != "F":
+            return picture
+        values = torch.from_numpy(np.array(picture)).expand(3, -1, -1)
+        if hasattr(self.processor, "val_transforms"):  # timm's take a tensor for scaled already
+            return values / 255
+        if getattr(self.processor, "backend", None) == "torchvision":
+            return values
+        return from_array(values, 255)
 
 
 class Processed(Dataset[tuple[Tensor, Tensor]]):
@@ -102,4 +118,4 @@ def _reader(source: Any, encoder: ArrayEncoder, white: int | None) -> tuple[Call
         return lambda i: from_array(encoder.unscaled(source[i][0]).numpy(), white), inspection.is_plain_tensors(source)
     assert isinstance(encoder, ImageEncoder)
     files = _files(source)
-    return lambda i: as_pictures(files[i][0], upright=True)[0], True
+    return lambda i: encoder.pictures([files[i][0]], upright=True)[0], True

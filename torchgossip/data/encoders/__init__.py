@@ -5,9 +5,23 @@ from typing import Any
 from torchgossip.data.encoders._array import ArrayEncoder, padded
 from torchgossip.data.encoders._base import Encoder
 from torchgossip.data.encoders._decoder import Decoder
-from torchgossip.data.encoders._image import ImageEncoder, as_pictures, listed
+from torchgossip.data.encoders._image import ImageEncoder
+from torchgossip.data.encoders._pictures import Levels, as_pictures, image_files, is_deep, listed, opened
 
-__all__ = ["ArrayEncoder", "Decoder", "Encoder", "ImageEncoder", "as_pictures", "from_state_dict", "listed", "padded"]
+__all__ = [
+    "ArrayEncoder",
+    "Decoder",
+    "Encoder",
+    "ImageEncoder",
+    "Levels",
+    "as_pictures",
+    "from_state_dict",
+    "image_files",
+    "is_deep",
+    "listed",
+    "opened",
+    "padded",
+]
 
 
 def from_state_dict(state: dict[str, Any]) -> Any:

@@ -1,69 +1,86 @@
 """The encoder of samples that are image files."""
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgossip.data.encoders import _pictures
 from torchgossip.data.encoders._array import ArrayEncoder
+from torchgossip.data.encoders._pictures import Levels
+from torchgossip.support import checks
 
 _BATCH = 64
 
 
+@dataclass(frozen=True, eq=False)
 class ImageEncoder(ArrayEncoder):
-    """Raw inputs are paths, PIL images or arrays of bytes `[H, W]` or `[H, W, 3]`: one of them, or a list."""
+    """Raw inputs are paths, PIL images or arrays of bytes `[H, W]` or `[H, W, 3]`: one, a list, or a folder.
+
+    Attributes:
+        levels: the values of black and white in images of 16 bits or floats, if training had any.
+        labels: the name of each output, if the target is several yes-or-no labels.
+        edition: of the rules by which pixels are read.
+        lines: what was found in the folder, for the `summary`. They are not stored.
+    """
 
     kind: ClassVar[str] = "images"
 
+    levels: Levels | None = None
+    labels: list[Any] | None = None
+    edition: int = 1
+    lines: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def summary(self) -> dict[str, str]:
+        named = {"Classes": self.classes, "Labels": self.labels}
+        lines = {key: f"{len(names):,} ({checks.some(names)})" for key, names in named.items() if names}
+        if self.levels:
+            lines["Depth"] = f"{self.levels[0]:g} is black and {self.levels[1]:g} white (data.levels)"
+        return lines | self.lines
+
     def batches(self, inputs: Any) -> Iterator[Tensor]:
-        images = listed(inputs)
+        images = _pictures.listed(inputs)
         return (self.encode(images[start : start + _BATCH]) for start in range(0, len(images), _BATCH))
 
     def samples(self, inputs: Any) -> np.ndarray:
-        return torch.stack([*map(self.cropped, as_pictures(inputs))]).numpy()
+        return torch.stack([self.cropped(self.pictures([image])[0]) for image in _pictures.listed(inputs)]).numpy()
+
+    def pictures(self, inputs: Any, upright: bool = False) -> list[Any]:
+        """As PIL images, in RGB or in grey floats from 0 to 255. Before edition 3, only `upright` turns them."""
+        if self.edition < 3:
+            return _pictures.as_pictures(inputs, upright)
+        pictures = []
+        for image in _pictures.listed(inputs):
+            with _pictures.opened(image, takes_deep=self.levels is not None) as picture:
+                pictures.append(_pictures.as_seen(_pictures.turned(picture), self.levels))
+        return pictures
 
     def cropped(self, picture: Any) -> Tensor:
         """Scaled, and cropped about its centre."""
         from torchvision.transforms import functional
 
         side = self.shape[-1]
-        return functional.pil_to_tensor(functional.center_crop(functional.resize(picture, side), side))
+        return functional.pil_to_tensor(functional.center_crop(functional.resize(picture, side), side)).expand(
+            3, -1, -1
+        )
 
+    def meaning(self) -> str:
+        """What sites must agree on beside the classes, however they scale the pixels. It is empty for most."""
+        return "" if self.levels is None and self.labels is None else repr((self.levels, self.labels))
 
-def listed(inputs: Any) -> list[Any]:
-    """The images one by one, still unread."""
-    if isinstance(inputs, np.ndarray | Tensor) and inputs.dtype in (np.uint8, torch.uint8):
-        is_one = inputs.ndim == 2 or (inputs.ndim == 3 and inputs.shape[-1] in (3, 4))
-        return [inputs] if is_one else list(inputs)
-    return [inputs] if isinstance(inputs, str | os.PathLike) or hasattr(inputs, "convert") else list(inputs)
+    def signature(self) -> str:
+        return super().signature() + self.meaning()
 
+    def state_dict(self) -> dict[str, Any]:
+        levels = None if self.levels is None else list(self.levels)
+        return super().state_dict() | {"levels": levels, "labels": self.labels, "edition": self.edition}
 
-def as_pictures(inputs: Any, upright: bool = False) -> list[Any]:
-    """As PIL images in RGB. With `upright`, a photograph is turned as its camera noted."""
-    from PIL import Image, ImageOps
-
-    def rgb(picture: Any) -> Any:
-        return (ImageOps.exif_transpose(picture) if upright else picture).convert("RGB")
-
-    def read(image: Any) -> Any:
-        if isinstance(image, str | os.PathLike):
-            try:
-                with Image.open(Path(image).expanduser()) as picture:
-                    return rgb(picture)
-            except OSError as error:
-                raise ValueError(f"Cannot read the image {image} ({error}). Repair or replace it.") from error
-        if isinstance(image, Image.Image):
-            return rgb(image)
-        pixels = np.asarray(image)
-        if pixels.dtype != np.uint8 or not (pixels.ndim == 2 or (pixels.ndim == 3 and pixels.shape[2] in (3, 4))):
-            raise ValueError(
-                f"An image is {pixels.dtype} {list(pixels.shape)}. Give paths, PIL images, or arrays of bytes "
-                "[height, width] or [height, width, 3]."
-            )
-        return rgb(Image.fromarray(pixels))
-
-    return [read(image) for image in listed(inputs)]
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> Self:
+        levels = tuple(state["levels"]) if state.get("levels") else None
+        plain = super().from_state_dict(state)
+        return replace(plain, levels=levels, labels=state.get("labels"), edition=state.get("edition", 1))

@@ -1,8 +1,10 @@
 """From a table to tensors. Importing this loads pandas, so it is imported where it is needed."""
 
 from torchgossip.data.tabular._encoder import TableEncoder
+from torchgossip.data.tabular._listing import cells, listing
 from torchgossip.data.tabular._loading import TableLoader
 from torchgossip.data.tabular._options import Options, listed
 from torchgossip.data.tabular._samples import Roles
+from torchgossip.data.tabular._target import TASKS
 
-__all__ = ["Options", "Roles", "TableEncoder", "TableLoader", "listed"]
+__all__ = ["TASKS", "Options", "Roles", "TableEncoder", "TableLoader", "cells", "listed", "listing"]

@@ -14,7 +14,7 @@ _ROLES = {"human": "user", "prompter": "user"} | dict.fromkeys(("gpt", "chatgpt"
 
 def is_chat(cell: Any) -> bool:
     """Whether it starts as one. `parse` checks the rest."""
-    messages = _messages(cell)
+    messages = _messages(cell) or []
     return bool(messages) and _spelling(messages[0]) is not None
 
 

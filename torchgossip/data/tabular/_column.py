@@ -55,7 +55,8 @@ class Column:
 
     def is_nested(self) -> bool:
         """Whether any cell is a list or a record."""
-        return pd.api.types.is_object_dtype(self.cells.dtype) and any(map(_nested.is_nested, self.cells))
+        may_be = pd.api.types.is_object_dtype(self.cells.dtype) and pd.api.types.infer_dtype(self.cells) != "string"
+        return may_be and any(map(_nested.is_nested, self.cells))
 
     @remembered
     def texts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +107,9 @@ class Column:
         codes, cells = self.distinct
         gaps = {*self._options.missing} if self._options.missing else ()
         texts = [spelling.unescaped(cell) if isinstance(cell, str) else spelling.text(cell) for cell in cells]
-        return np.array(["" if text in gaps else re.sub("\r\n?", "\n", text) for text in texts], object)[codes]
+        return np.array(
+            ["" if text in gaps else text.replace("\r\n", "\n").replace("\r", "\n") for text in texts], object
+        )[codes]
 
     def is_filled(self) -> np.ndarray:
         """For each row."""

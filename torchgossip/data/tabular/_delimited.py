@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -15,9 +16,12 @@ import pandas as pd
 from torchgossip.data.tabular import _dialect, _layout, _threads
 from torchgossip.data.tabular._options import Options
 from torchgossip.data.tabular._sheet import Sheet, require_memory
-from torchgossip.files import edition, packing, spelling, text
+from torchgossip.files import edition, packing, quoting, spelling, text
+from torchgossip.support import memory
 
 _TOP_BYTES = 2**20
+_TOP_LINES = 2000
+_BYTES_PER_BYTE = 4
 _GAPS = sorted({form for gap in spelling.GAPS for form in (gap, gap.upper(), gap.title())} | {"NaN"})
 _UTF_8 = (("utf-8", "strict"), ("utf-8-sig", "strict"))
 _LONE_CR = rb"[^\r\n]*\r[^\n]"
@@ -41,8 +45,16 @@ def read(path: Path, options: Options) -> Sheet:
 def _read(path: Path, top: bytes, scale: float, codec: tuple[str, str], options: Options) -> Sheet:
     is_whole = len(top) < _TOP_BYTES
     lines = io.StringIO(codecs.getincrementaldecoder(codec[0])(codec[1]).decode(top, is_whole), None).readlines()
-    dialect = _dialect.Dialect(lines if is_whole or len(lines) == 1 else lines[:-1], options)
-    require_memory(scale * len(lines), len(dialect.names))
+    rows, lines = scale * len(lines), lines if is_whole or len(lines) == 1 else lines[:-1]
+    written = "".join(lines)
+    if options.has_prose() and not is_whole:  # the first quotation mark may come anywhere, and one text fill the top
+        memory.require(_BYTES_PER_BYTE * scale * len(top), "reading its texts", "Save a part of it.")
+        with packing.opened(path) as (file, _), io.TextIOWrapper(file, *codec) as stream:
+            lines = list(itertools.islice(stream, max(len(lines), _TOP_LINES)))
+            written = "".join(lines) + stream.read()
+    dialect = _dialect.Dialect(lines, written, options, ".csv" in path.name.lower())
+    del written
+    require_memory(rows, len(dialect.names))
     # Only a path lets pandas use several cores. It skips the header wrongly if that ends with a lone CR.
     is_plain = codec in _UTF_8 and dialect.skipped == 1 and (edition.is_first() or not re.match(_LONE_CR, top))
     frame = _parse(path, codec, is_plain, dialect, dialect.codes)
@@ -52,7 +64,8 @@ def _read(path: Path, top: bytes, scale: float, codec: tuple[str, str], options:
     frame.index += dialect.skipped + 1
     frame = _layout.named_columns(frame, dialect.names, options)
     sheet = Sheet(frame, replace(options, separator=dialect.separator), dialect.usual, dialect.gaps)
-    _check_quotes(sheet, dialect)
+    if dialect.style != quoting.LITERAL:
+        _check_quotes(sheet, dialect)
     return sheet
 
 
@@ -76,13 +89,16 @@ def _parse(
                 skipinitialspace=dialect.padded,
                 skip_blank_lines=dialect.skips_empty_lines,
                 compression=None,
+                **dialect.style,
             )
     except pd.errors.ParserError as error:
         if long := re.search(r"in line (\d+), saw", str(error)):
             raise _dialect.too_long(dialect.skipped - skipped + int(long[1])) from error
         if "EOF inside string" not in str(error):
             raise OSError(error) from error
-        raise ValueError("a quotation mark opens a cell and is never closed. Remove it, or double it.") from error
+        raise ValueError(
+            "a quotation mark opens a cell and is never closed. Double it, or set data.quoted=false."
+        ) from error
 
 
 @contextmanager
@@ -100,10 +116,12 @@ def _body(path: Path, codec: tuple[str, str], is_plain: bool, dialect: _dialect.
 
 def _check_quotes(sheet: Sheet, dialect: _dialect.Dialect) -> None:
     """Two stray quotation marks make one cell of all the rows between them."""
+    punctuation = re.compile(rf"{re.escape(dialect.separator)}(?<=[,;])\s")
     texts = [sheet.column(name) for name, dtype in sheet.frame.dtypes.items() if dtype.kind == "O"]
     for codes, distinct in _threads.each(lambda column: column.distinct, texts, len(sheet.frame)):
         for cell in (cell for cell in distinct if isinstance(cell, str) and "\n" in cell):
-            if cell.count(dialect.separator) == cell.count("\n") * (len(dialect.names) - 1) > 0:
+            is_punctuated = not dialect.padded and cell.count(dialect.separator) == len(punctuation.findall(cell))
+            if cell.count(dialect.separator) == cell.count("\n") * (len(dialect.names) - 1) > 0 and not is_punctuated:
                 row = sheet.frame.index[(distinct == cell)[codes].argmax()]
                 warnings.warn(
                     f"A quotation mark in row {row} seems to join several rows. If so, remove it.", stacklevel=2

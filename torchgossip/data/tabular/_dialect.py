@@ -3,19 +3,32 @@
 import re
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
+from torchgossip.data.tabular import _label_lists, _prose
 from torchgossip.data.tabular._options import Options
-from torchgossip.files import edition, headers, separators, spelling
+from torchgossip.files import edition, headers, quoting, separators, spelling
 
 _TOP_ROWS = 1000
 
 
 class Dialect:
-    def __init__(self, lines: list[str], options: Options) -> None:
-        self.separator = separator = options.separator or _separator(lines, options)
-        self.padded = any(f"{separator} " in line for line in lines)
-        rows, ends = separators.split(lines, separator, _TOP_ROWS)
+    """`text` is as much of the file as may show its quoting, and `lines` are its first."""
+
+    def __init__(self, lines: list[str], text: str, options: Options, is_named_csv: bool) -> None:
+        self.separator = separator = options.separator or _separator(lines, options, is_named_csv)
+        self.style = _style(text, separator, options, is_named_csv)
+        rows, ends = separators.split(lines, separator, _TOP_ROWS, style=self.style)
+        if options.has_prose() and ends[-1:] == [len(lines)] and sum(map(len, lines)) < len(text):
+            rows, ends = rows[:-1] or rows, ends[:-1] or ends  # it may be cut within a text
         header = headers.header_row(rows, options.wanted, options.header)
+        self.padded = any(f"{separator} " in line for line in lines)
+        if options.has_prose():  # the texts hold such pairs too, and may start with spaces of their own
+            telling_lines = [lines[ends[header] - 1]] if header >= 0 else [line for line in lines if separator in line]
+            marks = "".join(telling_lines)
+            self.padded = marks.count(separator) == marks.count(f"{separator} ") > 0
+        if options.has_prose() and header < 0:
+            _require_one_width(rows, ends)
         self.skipped = ends[header] if header >= 0 else 0  # lines, down to the header
         self.names = names = _names(rows[header] if header >= 0 else None, rows[header + 1 :], self.skipped)
 
@@ -25,9 +38,14 @@ class Dialect:
         self.decimal = mark = "," if usual == "," != separator else "."  # for pandas; `usual` is the evident one
         sure = usual == mark or (usual is None and separator != ";")
         as_text = {headers.find(name, names) for name in options.as_text}
+        if edition.since(3) and len(options.targets) == 1:
+            target = headers.find(options.targets[0], names)
+            as_text |= {names[i] for i in columns if names[i] == target and _label_lists.may_be_numbered(columns[i])}
         # The columns that pandas reads as we would, and those that it might take for numbers and must not.
         self.numbers = {i for i, cells in columns.items() if names[i] not in as_text and _is_plain(cells, mark, sure)}
         self.codes = {i for i in columns.keys() - self.numbers if not any(map(spelling.is_word, columns[i]))}
+        if options.has_prose():
+            self.codes |= {i for i in columns if names[i] in {headers.find(name, names) for name in options.prose}}
         self.gaps = frozenset(cell for i in self.numbers for cell in {*columns[i]} if cell.lower() in spelling.GAPS)
 
         # Where each row gets an answer, the rows are those that pandas finds: `,,` is one, and an empty line is none.
@@ -37,7 +55,34 @@ class Dialect:
             warnings.warn("The table has empty lines. They are no rows, and get no answer.", stacklevel=2)
 
 
-def _separator(lines: list[str], options: Options) -> str:
+def _style(text: str, separator: str, options: Options, is_named_csv: bool) -> dict[str, Any]:
+    if options.quoted is not None:
+        return quoting.DOUBLED if options.quoted else quoting.LITERAL
+    has_header = options.header != 0
+    if options.has_prose() and separator != " ":
+        is_lines = separator == separators.NONE and not has_header and not is_named_csv
+        return quoting.style(text, separator, separator == "\t" or is_lines, has_header)
+    if separator == "\t" and edition.since(3):
+        found = quoting.marks(text, separator, by_lines=True)
+        if found.opening > found.needed + found.plain:
+            return quoting.LITERAL
+    return quoting.DOUBLED
+
+
+def _require_one_width(rows: headers.Rows, ends: list[int]) -> None:
+    """Without a header to show it, a separator within a text would cut that short."""
+    width = min(len(row) for row in rows if any(row))
+    for row, line in zip(rows, ends, strict=True):
+        if any(row[width:]):
+            raise ValueError(
+                f"line {line} has {len(row)} cells, and another has {width}. Put quotes around texts that hold the "
+                "separator, or set data.separator, which is none if each line is one text."
+            )
+
+
+def _separator(lines: list[str], options: Options, is_named_csv: bool) -> str:
+    if options.has_prose():
+        return _prose.separator(lines, options, is_named_csv)
     if options.header == 0 and not edition.is_first():
         return separators.by_widths(lines, max((int(name) for name in options.wanted if name.isdecimal()), default=1))
     return separators.by_names(lines, options.wanted)

@@ -53,8 +53,12 @@ class TableEncoder:
     @property
     def labels(self) -> list[Any] | None:
         """The name of each output, if the target is several yes-or-no labels."""
-        is_several = self._target.names and not (self._target.classes or self._target.mean)
-        return list(self._target.names) if is_several else None
+        return self._target.label_names()
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that the model takes."""
+        return self.text or [column.name for column in self._columns]
 
     @property
     def text(self) -> list[str]:
@@ -123,7 +127,7 @@ class TableEncoder:
         return replace(
             given,
             missing=self._notation["missing"] if given.missing is None else given.missing,
-            wanted=[*dict.fromkeys([*given.wanted, *self.text, *(column.name for column in self._columns)])],
+            wanted=[*dict.fromkeys([*given.wanted, *self.columns])],
             as_text=[*given.as_text, *self.text, *(c.name for c in self._columns if isinstance(c, OneHot))],
             prose=[*dict.fromkeys([*given.prose, *self.text])],
             unused=self._notation.get("drop", ()),
@@ -133,8 +137,9 @@ class TableEncoder:
 
     def _found(self, sheet: Sheet) -> list[str]:
         """The sheet's name for each column that the model takes."""
-        names = self.text or [column.name for column in self._columns]
-        found = {name: headers.find(name, sheet.frame.columns) for name in names}
+        if len(self.text) == 1 and list(sheet.frame.columns) == ["1"]:  # a text on each line
+            return ["1"]
+        found = {name: headers.find(name, sheet.frame.columns) for name in self.columns}
         if absent := [name for name in found if found[name] is None]:
             raise ValueError(
                 f"it lacks the column{'s' * (len(absent) > 1)} {checks.some(absent)}, which the model takes. "
@@ -143,16 +148,32 @@ class TableEncoder:
         return [str(name) for name in found.values()]
 
     def _encoded(self, sheet: Sheet) -> list[Encoded]:
-        sheet = replace(sheet, usual=sheet.usual or self._notation["decimal"])
         return [
             (feature, _positions(feature, sheet.column(name)))
             if isinstance(feature, OneHot)
-            else (feature, _standardised(feature, sheet, name, self._target.names))
+            else (feature, _standardised(feature, self._values(feature, sheet, name)))
             for feature, name in zip(self._columns, self._found(sheet), strict=False)
         ]
 
+    def _values(self, feature: Scaled, sheet: Sheet, name: str) -> np.ndarray:
+        """In the column's own units."""
+        day_first = feature.day_first if sheet.options.day_first is None else sheet.options.day_first
+        usual = sheet.usual or self._notation["decimal"]
+        sheet = replace(sheet, usual=usual, options=replace(sheet.options, day_first=day_first))
+        try:
+            return feature.read(sheet.column(name))
+        except ValueError:
+            rows = _layout.worded_remarks(sheet.frame, name, self._target.names)
+            if not rows:
+                raise
+        frame = sheet.frame[[name]].astype(object)
+        frame.loc[rows] = None
+        values = feature.read(replace(sheet, frame=frame).column(name))
+        sheet.column(name).warn(f"has text that counts as a gap, in rows that are no samples: {checks.some(rows, 3)}")
+        return values
+
     def decode(self, outputs: Tensor) -> np.ndarray:
-        """Outputs as class names, or as numbers in the target's own units. One output per label is a logit."""
+        """Outputs as class names, lists of labels, or numbers in the target's units. A label's output is a logit."""
         if not outputs.isfinite().all():
             raise ValueError("The model's outputs are not finite: it has diverged, or a row holds a huge value.")
         return self._target.decode(outputs.detach().cpu().double().numpy())
@@ -177,8 +198,8 @@ class TableEncoder:
         statistics = [(column.mean, column.scale) for column in self._columns if isinstance(column, Scaled)]
         rounded = np.array([*np.ravel(statistics), *self._target.mean, *self._target.scale], np.float32)
         names = [name.casefold() for name in self.features + self.text + self.answer]
-        form = [] if self.form == "plain" else [self.form]
-        return repr((names, self.classes, rounded.tolist(), *form))
+        further = self._target.labels + ([] if self.form == "plain" else [self.form])
+        return repr((names, self.classes, rounded.tolist(), *further))
 
     def state_dict(self) -> dict[str, Any]:
         """Plain lists, dicts, text and numbers, for `torch.save` or JSON."""
@@ -217,18 +238,7 @@ def assemble(columns: Sequence[Encoded], rows: np.ndarray) -> Tensor:
     return torch.from_numpy(inputs)
 
 
-def _standardised(feature: Scaled, sheet: Sheet, name: str, target: list[str]) -> np.ndarray:
-    day_first = feature.day_first if sheet.options.day_first is None else sheet.options.day_first
-    sheet = replace(sheet, options=replace(sheet.options, day_first=day_first))
-    try:
-        values = feature.read(sheet.column(name))
-    except ValueError:
-        if not (rows := _layout.worded_remarks(sheet.frame, name, target)):
-            raise
-        frame = sheet.frame[[name]].astype(object)
-        frame.loc[rows] = None
-        values = feature.read(replace(sheet, frame=frame).column(name))
-        sheet.column(name).warn(f"has text that counts as a gap, in rows that are no samples: {checks.some(rows, 3)}")
+def _standardised(feature: Scaled, values: np.ndarray) -> np.ndarray:
     values, clipped = feature.standardised(values)
     if clipped:
         warnings.warn(

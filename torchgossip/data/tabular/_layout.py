@@ -24,6 +24,8 @@ def require(name: str, names: Sequence[str], setting: str) -> str:
     hint = hint or (
         " If those are not its names, set data.header to the row that has them (0 for none), or data.separator."
     )
+    if len(names) == 1 and setting == "data.text":
+        hint += " If each line is one text, set data.header=0 data.text=1."
     shown = checks.some((other[:30] for other in names), 12)
     raise ValueError(f"it has no column {name!r} ({setting}). Its columns are {shown}.{hint}")
 

@@ -11,7 +11,7 @@ from torch.utils.data import Dataset, TensorDataset
 
 from torchgossip.data import splitting
 from torchgossip.data.preparation import Splits
-from torchgossip.data.tabular import _features, _sources, _target, _threads
+from torchgossip.data.tabular import _features, _sharing, _sources, _target, _threads
 from torchgossip.data.tabular._encoder import TableEncoder, assemble
 from torchgossip.data.tabular._features import Encoded, OneHot
 from torchgossip.data.tabular._options import Options
@@ -20,7 +20,7 @@ from torchgossip.data.tabular._target import Target
 from torchgossip.files import edition, headers
 from torchgossip.support import checks
 
-_FOR_FITTING = ("drop", "categorical", "numeric")  # roles that a table with a given encoder need not have
+_FOR_FITTING = ("drop", "categorical", "numeric", "group")  # roles that a table with a given encoder need not have
 
 
 class RawTexts(Dataset[Any]):
@@ -49,6 +49,9 @@ class TableLoader:
     def load(self, source: Any, test_source: Any, encoder: TableEncoder | None) -> Splits:
         """With an `encoder`, nothing is learnt from the table."""
         splits_by, has_test = edition.current(), test_source is not None
+        if encoder is not None and not isinstance(encoder, TableEncoder):
+            raise ValueError("The encoder is not one of a table. Take it from a run with data=table.")
+        encoder = encoder and _sharing.heeding(encoder, self.roles, self.task, self.clip)
         with edition.using(encoder.edition if encoder else splits_by):
             with _sources.blaming(source):
                 samples = self._read(source, encoder, _FOR_FITTING if encoder else ())
@@ -59,6 +62,8 @@ class TableLoader:
                     encoder, columns = self._fit(samples, target, values, parts[0])
                 else:
                     columns = encoder._encoded(samples.sheet)
+                    _sharing.warn_of_idle(encoder, self.roles, samples)
+                    _sharing.warn_of_misfits(encoder, samples, columns, values)
                 units = _unit_names(samples) if has_test else set()
                 datasets = _datasets(samples, encoder, columns, values, parts)
             if has_test:
@@ -71,21 +76,20 @@ class TableLoader:
     def _read(self, source: Any, encoder: TableEncoder | None, optional: tuple[str, ...]) -> Samples:
         options = self.roles.asking(self.options)
         if encoder is None:
-            return Samples(source, self.roles, options)
+            return Samples(source, self.roles, options, self.task)
         for role, names in (("target", encoder._target.names), ("text", encoder.text), ("answer", encoder.answer)):
             if [headers.find(name, names) for name in getattr(self.roles, role)] != names:
                 raise ValueError(f"the encoder's {role} is {checks.some(names) or 'null'}. Set data.{role} to that.")
-        return Samples(source, self.roles, encoder._options(options), optional, encoder.form)
+        options = encoder._options(options)
+        return Samples(source, self.roles, options, self.task, optional, encoder._target, encoder.form)
 
     def _target(self, samples: Samples) -> Target:
-        roles = samples.roles
-        if not roles.target:
+        if not samples.roles.target:
             return Target([])
-        task = "classification" if self.task == "auto" and {*roles.target} <= {*roles.categorical} else self.task
-        return _target.fit(samples.targets(), task, self.options.missing is not None)
+        return _target.fit(samples.targets(), samples.task, self.options.missing is not None)
 
     def _split(self, samples: Samples, values: np.ndarray | None, by_edition: int) -> list[np.ndarray]:
-        units, times = samples.units(), samples.times()
+        units, times = samples.units, samples.times()
         with edition.using(by_edition):
             train, test = splitting.hold_out(
                 len(samples), self.test_fraction, targets=values, groups=samples.sites, together=units, times=times
@@ -134,7 +138,7 @@ class TableLoader:
 
     def _own_test(self, source: Any, encoder: TableEncoder, trained_units: set[str]) -> Dataset[Any]:
         def read(options: Options) -> tuple[Samples, list[Encoded]]:
-            samples = replace(self, options=options)._read(source, encoder, (*_FOR_FITTING, "group"))
+            samples = replace(self, options=options)._read(source, encoder, _FOR_FITTING)
             return samples, encoder._encoded(samples.sheet)
 
         samples, columns = encoder._either_way(read, Options(self.options.missing, day_first=self.options.day_first))
@@ -166,7 +170,7 @@ def _datasets(
     if len(parts) > 1 and (samples.roles.latest or samples.roles.together):
         _warn_of_absent("site", samples.site_names, samples.sites, parts)
         _warn_of_absent("class", np.array(encoder.classes or ()), values if encoder.classes else None, parts)
-    texts = samples.prose
+    texts, units = samples.prose, samples.units
     del samples.sheet  # before the tensors take as much memory again
     datasets: list[Dataset[Any]] = []
     for rows in parts:
@@ -174,6 +178,7 @@ def _datasets(
         made = TensorDataset(assemble(columns, rows), targets) if texts is None else RawTexts([*texts[rows]], targets)
         groups = None if samples.sites is None else samples.site_names[samples.sites[rows]]
         vars(made).update(encoder=encoder, classes=encoder.classes, rows=samples.positions[rows], groups=groups)
+        vars(made).update(together=None if units is None else units[rows])
         datasets.append(made)
     return datasets
 

@@ -5,12 +5,12 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torchgossip.files import edition, headers
+from torchgossip.files import edition, headers, separators
 from torchgossip.support import checks
 
-LAYOUT = ("separator", "encoding", "header", "sheet")
+LAYOUT = ("separator", "encoding", "header", "sheet", "quoted")
 
-_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": separators.NONE}
 _DECIMALS = {".": ".", ",": ",", "point": ".", "comma": ","}
 
 
@@ -20,6 +20,7 @@ class Options:
 
     Attributes:
         wanted: names by which the header is found.
+        targets: those of them that are the target.
         as_text: columns that keep their spelling.
         prose: those of them that a language model gets.
         also: further columns that are asked for.
@@ -36,7 +37,9 @@ class Options:
     header: int | None = None
     sheet: str | int | None = None
     day_first: bool | None = None
+    quoted: bool | None = None
     wanted: Sequence[str] = ()
+    targets: Sequence[str] = ()
     as_text: Sequence[str] = ()
     prose: Sequence[str] = ()
     also: Sequence[str] = ()
@@ -52,7 +55,7 @@ class Options:
             self.separator = _SEPARATORS.get(self.separator, str(self.separator))
             if len(self.separator) != 1:
                 raise ValueError(
-                    f"separator must be one character, or comma, semicolon, tab or space: {self.separator!r}."
+                    f"separator must be one character, or comma, semicolon, tab, space or none: {self.separator!r}."
                 )
         if self.decimal is not None:
             self.decimal = _DECIMALS[checks.choice("decimal", self.decimal, ("point", "comma", ".", ","))]
@@ -63,12 +66,17 @@ class Options:
                 raise ValueError(f"There is no encoding {self.encoding!r}. Name one such as utf-8 or cp1250.") from None
         if self.header is not None:
             self.header = checks.count("header", int(self.header) if isinstance(self.header, bool) else self.header)
-        if self.day_first is not None:
-            checks.flag("day_first", self.day_first)
+        for name in ("day_first", "quoted"):
+            if getattr(self, name) is not None:
+                checks.flag(name, getattr(self, name))
 
     def given(self) -> dict[str, Any]:
         """What an encoder remembers of them, beside the decimal mark and each column's order of day and month."""
         return {key: getattr(self, key) for key in ("missing", *LAYOUT)}
+
+    def has_prose(self) -> bool:
+        """Whether the rules for tables of texts apply."""
+        return bool(self.prose) and edition.since(3)
 
     def asked(self, names: Collection[str]) -> set[str]:
         """Those of a table's columns that are named in a setting."""

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchgossip.data import preparation
 from torchgossip.data.preparation import PADDING
-from torchgossip.data.tabular import _features
+from torchgossip.data.tabular import _features, _label_lists
 from torchgossip.data.tabular._column import Column
 from torchgossip.files import spelling
 from torchgossip.support import checks
+
+TASKS = (*preparation.TASKS, "multi_label")
 
 _SURELY_CLASSES = 10  # distinct whole numbers
 _LIKELY_CLASSES = 20
@@ -20,17 +23,24 @@ _LIKELY_CLASSES = 20
 
 @dataclass(frozen=True)
 class Target:
-    """Classes, numbers that were standardised by `mean` and `scale`, or else one yes-or-no label per column."""
+    """Classes, numbers standardised by `mean` and `scale`, the `labels` that cells list, or a label per column."""
 
     names: list[str]
     classes: list[Any] = field(default_factory=list)
     mean: list[float] = field(default_factory=list)
     scale: list[float] = field(default_factory=list)
+    labels: list[Any] = field(default_factory=list)
+
+    def label_names(self) -> list[Any] | None:
+        """If it is several yes-or-no labels."""
+        return None if self.classes or self.mean else list(self.labels or self.names) or None
 
     def read(self, columns: list[Column]) -> np.ndarray | None:
         """Every row's target, if there is one: a class number, or a row of quantities or of zeros and ones."""
         if not columns:
             return None
+        if self.labels:
+            return _label_lists.read(columns[0], self.labels)
         if self.classes and len(columns) == 1:
             is_named = isinstance(self.classes[0], str | bool)
             codes, found = columns[0].texts if is_named else pd.factorize(_numbers(columns[0]))
@@ -62,11 +72,14 @@ class Target:
         outputs = outputs.reshape(len(outputs), -1)
         if len(self.classes) == 2 and outputs.shape[1] == 1:  # one logit
             outputs = np.hstack([np.zeros_like(outputs), outputs])
-        if outputs.shape[1] < (needed := len(self.classes or self.names)):
+        if outputs.shape[1] < (needed := len(self.classes or self.labels or self.names)):
             raise ValueError(f"The target needs {needed} outputs, but the model gives {outputs.shape[1]}.")
         outputs = outputs[:, :needed]
         if self.classes:
             return np.array(self.classes, object if isinstance(self.classes[0], str) else None)[outputs.argmax(1)]
+        if self.labels:
+            lists = ([label for label, logit in zip(self.labels, row, strict=True) if logit > 0] for row in outputs)
+            return np.fromiter(lists, object, len(outputs))
         values = outputs * np.array(self.scale) + np.array(self.mean) if self.mean else outputs > 0
         return values[:, 0] if needed == 1 else values
 
@@ -76,13 +89,41 @@ class Target:
             return f"{names}: {len(self.classes):,} classes ({checks.some(self.classes, 6)})"
         if self.mean:
             return f"{names}: a regression, in units of {checks.some((f'{scale:.4g}' for scale in self.scale), 5)}"
+        if self.labels:
+            return f"{names}: any of {len(self.labels):,} labels ({checks.some(self.labels, 6)})"
         return f"{names}: {len(self.names)} yes-or-no labels"
 
 
-def labelled(column: Column, gaps: Collection[str]) -> np.ndarray:
+def unlabelled(column: Column, known: Target | None) -> np.ndarray | None:
+    """The rows in which −1 marks a sample without a class, as many corpora write it. `known` is an encoder's."""
+    if column.cells.dtype.kind in "iuf":
+        marked = column.cells.to_numpy(float, na_value=np.nan) == -1
+    else:
+        marked = (column.texts[1] == "-1")[column.texts[0]]
+    if not marked.any():
+        return None
+    if known is not None:
+        return marked if known.classes and "-1" not in map(str, known.classes) else None
+    codes, texts = column.texts
+    counts = np.bincount(codes[~marked & column.is_filled()], minlength=len(texts))
+    others, counts = texts[counts > 0], counts[counts > 0]
+    if len(others) > 1 and all(map(spelling.is_word, others)):
+        return marked
+    if len(others) < 2 or not all(map(str.isdecimal, others)):
+        return None
+    numbers = np.array([int(text) for text in others])
+    if numbers.max() > 1:
+        with warnings.catch_warnings(action="ignore"):
+            return marked if _are_classes(column.name, np.repeat(numbers, counts)) else None
+    if not counts.min() / 5 < marked.sum() < 3 * counts.sum():  # −1, 0 and 1 may well be three classes
+        column.warn("has a class -1. If that marks rows without a class, set data.missing=[-1], and otherwise []")
+    return None
+
+
+def labelled(column: Column, gaps: Collection[str], holds_lists: bool) -> np.ndarray:
     """Which rows have a target. Among classes, only `gaps` are none."""
     with warnings.catch_warnings(action="ignore"):  # `fit` looks again, without the other rows
-        if column.kind() == "number":
+        if not holds_lists and column.kind() == "number":
             values = column.numbers()
             known = ~np.isnan(values)
             rest = values[known & (values != PADDING)]
@@ -95,6 +136,8 @@ def labelled(column: Column, gaps: Collection[str]) -> np.ndarray:
 def fit(columns: list[Column], task: str, gaps_named: bool) -> Target:
     """Quantities are yet to be `scaled`."""
     first, names = columns[0], [column.name for column in columns]
+    if len(columns) == 1 and task == "multi_label":
+        return Target(names, labels=_label_lists.fit(first))
     if len(columns) == 1 and task != "regression":
         with warnings.catch_warnings(action="ignore"):
             is_text = first.kind() != "number"
@@ -106,9 +149,11 @@ def fit(columns: list[Column], task: str, gaps_named: bool) -> Target:
             )
     values = np.stack([_numbers(column) for column in columns], axis=1)
     if len(columns) > 1 and task != "regression" and np.isin(values, (0, 1)).all():
-        return Target(names, names if (values.sum(1) == 1).all() else [])
-    if task == "classification":
-        raise ValueError("several targets are classes only if they all hold 0 and 1. Name one in data.target.")
+        return Target(names, names if (values.sum(1) == 1).all() and task != "multi_label" else [])
+    if task in ("classification", "multi_label"):
+        raise ValueError(
+            "several targets are classes or labels only if they all hold 0 and 1. Name one in data.target."
+        )
     return Target(names, [], [0.0] * len(names), [1.0] * len(names))
 
 
