@@ -113,8 +113,8 @@ def test_the_layout_decides():
     photos("{}/oslo", "{}/porto")
     require_right_classes(splits := read(layout="class/site"), (16, 4))
     assert sites(splits[0]) == ["oslo", "porto"]
-    train, test = read(layout="class/together", test_fraction=0.5)
-    assert len({*train.dataset.together[test.indices]}) == 1 and len(test) == 10
+    _, test = read(layout="class/together", test_fraction=0.5)
+    assert len({*test.together}) == 1 and len(test) == 10
     with pytest.raises(ValueError, match="Name the class once"):
         read(layout="site")
 

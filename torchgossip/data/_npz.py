@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils.data import Dataset, Subset, TensorDataset
+from torch.utils.data import Dataset, TensorDataset
 
 from torchgossip.data import _labels, fitting
 from torchgossip.data.encoders import ArrayEncoder
 from torchgossip.data.preparation import PADDING, TASKS, Splits, Standardise, Transformed, encoded_by, to_tensor
-from torchgossip.data.splitting import hold_out
+from torchgossip.data.splitting import hold_out, part_of
 from torchgossip.support import checks, memory
 
 _LAZY_BYTES = 2**30
@@ -92,7 +92,7 @@ def npz(
     ]
     for dataset, own in zip(sets, columns, strict=True):
         vars(dataset).update(groups=own.get("group"), together=own.get("together"))
-    train, test = sets if rows is None else (Subset(sets[0], part.tolist()) for part in rows)
+    train, test = sets if rows is None else (part_of(sets[0], part) for part in rows)
     for dataset in (train, test) if classes and not (ignore_index >= 0 and ignore_index in classes) else ():
         vars(dataset).update(classes=classes)
     return encoded_by(encoder, train, test)

@@ -33,6 +33,13 @@ def split(dataset: Dataset[Any], test_fraction: float = 0.2, seed: int = 0) -> S
     return Subset(dataset, train.tolist()), Subset(dataset, test.tolist())
 
 
+def part_of(whole: Any, rows: np.ndarray) -> Dataset[Any]:
+    """Those rows of one of our datasets, with their values of `together`."""
+    part = Subset(whole, rows.tolist())
+    vars(part).update(together=None if whole.together is None else whole.together[rows])
+    return part
+
+
 def split_rows(size: int, test_fraction: float, seed: int = 0) -> tuple[list[int], list[int]]:
     """At random, in every edition."""
     train, test = hold_out(size, test_fraction, seed=seed)

@@ -21,6 +21,7 @@ from torchgossip.jobs.job import name_of, span
 from torchgossip.pretrained import Pretrained
 from torchgossip.runs import encoder_state
 from torchgossip.runs.configs import Config
+from torchgossip.support import damage
 
 NAMED_DATASETS = {
     f"torchgossip.data.{name}" for name in ("digits", "mnist", "fashion_mnist", "cifar10", "cifar100", "fortunes")
@@ -108,10 +109,12 @@ def shared_encoder(source: str | os.PathLike[str]) -> Any:
     path = Path(source).expanduser()
     is_json = path.suffix.lower() == ".json"
     state = None if is_json else encoder_state(path)
+    if is_json:
+        damage.check_json(path, path.read_bytes())
     try:
         state = state or json.loads(text.decode(path.read_bytes()))
         return encoders.from_state_dict(state.get("data", state))  # each site's pretrained model adds its own part
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except Exception as error:
         raise ValueError(f"{path} is not an encoder. Use the encoder.json that `torchgossip export` writes.") from error
 
 

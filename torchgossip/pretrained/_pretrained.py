@@ -288,7 +288,8 @@ class PretrainedEncoder(Encoder):
     def signature(self) -> str:
         """The data's own scaling is undone, so only its classes count among images."""
         data = self.data.classes if self.pretrained.takes_images else self.data.signature()
-        return f"{self.digest} {self.pretrained.sizes} {self.white} {data}"
+        meaning = self.data.meaning() if isinstance(self.data, ImageEncoder) else ""
+        return f"{self.digest} {self.pretrained.sizes} {self.white} {data}{meaning}"
 
     def state_dict(self) -> dict[str, Any]:
         pretrained, adapters = self.pretrained, self.pretrained._adapters
@@ -349,5 +350,5 @@ class PretrainedEncoder(Encoder):
             rows, _ = tokens.of(_chats.as_texts(raw))
             return tokens.unlabelled(rows) if self.continues_texts else tokens.padded(rows)
         if self.white is None:
-            return self.pretrained._pixels(encoders.as_pictures(raw, upright=True))
+            return self.pretrained._pixels(self.data.pictures(raw, upright=True))
         return self.pretrained._pixels([from_array(image, self.white) for image in raw])

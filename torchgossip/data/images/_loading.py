@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch.utils.data import Subset
 
 from torchgossip.data import fitting
 from torchgossip.data.encoders import ImageEncoder, Levels
@@ -16,7 +15,7 @@ from torchgossip.data.images import _checking, _folders, _splits, _tables
 from torchgossip.data.images._found import Found, ImageFiles
 from torchgossip.data.images._tables import Columns
 from torchgossip.data.preparation import Splits, Standardise, encoded_by, to_tensor
-from torchgossip.data.splitting import hold_out
+from torchgossip.data.splitting import hold_out, part_of
 from torchgossip.files import edition, folders, refusals
 from torchgossip.support import checks
 
@@ -78,7 +77,7 @@ def image_folder(
     if found.tested.any():
         return ImageFiles(found, train, encoder), ImageFiles(found, test, encoder)
     whole = ImageFiles(found, np.arange(len(found.paths)), encoder)
-    return encoded_by(encoder, Subset(whole, train.tolist()), Subset(whole, test.tolist()))
+    return encoded_by(encoder, part_of(whole, train), part_of(whole, test))
 
 
 def _checked(levels: Any) -> Levels:
