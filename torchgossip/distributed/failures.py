@@ -9,9 +9,6 @@ from torchgossip.support import memory
 _TOO_LATE = re.compile(r"timed out|timing out|timeout")
 
 
-is_out_of_memory = memory.is_shortage
-
-
 @contextmanager
 def explained(rank: int, lost: type[Exception]) -> Iterator[None]:
     """Raise `lost` where another rank is the cause."""

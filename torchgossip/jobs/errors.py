@@ -12,7 +12,7 @@ from typing import Any
 
 from torchgossip import RankLostError
 from torchgossip.jobs import process
-from torchgossip.support import memory
+from torchgossip.support import memory, writing
 
 _PACKAGE = Path(__file__).parent.parent
 _EXPLAINED = (ValueError, TypeError, OSError, RankLostError)
@@ -55,6 +55,8 @@ def _message(error: BaseException) -> str:
             f"Out of memory ({detail}). Lower batch_size or eval_batch_size, use executor=loop, fewer nodes or a "
             f"smaller model, or shard over more machines or GPUs. {place}"
         ).strip()
+    if isinstance(error, OSError) and error.errno in writing.NO_SPACE:  # a library's write, such as Hydra's
+        return f"Cannot write {error.filename or 'a file'} ({error.strerror}). Free some space, and run the same again."
     if isinstance(error, _EXPLAINED) and not place:
         return str(error)
     name = "" if isinstance(error, _EXPLAINED) else f"{type(error).__name__}: "

@@ -97,7 +97,8 @@ def _config_in(path: Path) -> dict[str, Any]:
         data = path.read_bytes()
         damage.check_yaml(path, data)
         config = yaml.safe_load(data)
-        if config["command"] not in ("train", "average") or not config.keys() >= _SETTINGS:
+        is_whole = config.keys() >= _SETTINGS and "_target_" in config["rule"] and "_target_" in config["attack"]
+        if not is_whole or config["command"] not in ("train", "average"):
             raise ValueError("It is not a run's.")
     return config
 

@@ -9,8 +9,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_FAILED = (*_NO_SPACE, errno.EIO)
+NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+_FAILED = (*NO_SPACE, errno.EIO)
 _NO_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY)
 
 
@@ -23,9 +24,10 @@ def blaming(path: Path) -> Iterator[None]:
         number = _error_number(error, path)
         if number is None:
             raise
-        remedy = "Free some space" if number in _NO_SPACE else "Mend that"
+        remedy = "Free some space" if number in NO_SPACE else "Mend that"
         kind = type(OSError(number, ""))  # such as PermissionError
-        raise kind(f"Cannot write {path} ({os.strerror(number)}). {remedy}, and run the same again.") from error
+        cause = getattr(error, "strerror", None) or os.strerror(number)
+        raise kind(f"Cannot write {path} ({cause}). {remedy}, and run the same again.") from error
 
 
 def _error_number(error: Exception, path: Path) -> int | None:
