@@ -71,6 +71,28 @@ def test_finding_all_of_a_few_positives_may_be_chance(positives, sign):
     assert paired.gain(scores.score, scores.on_halves(blind), scores.on_halves(perfect)).sign == sign
 
 
+def test_a_tables_patients_stay_together():
+    table = pd.DataFrame({"u": X[:, 0], "patient": np.arange(90) // 9, "y": X[:, 1]})
+    _, test = tg.data.table(table, "y", together="patient")
+    model = nn.Linear(1, 1)
+    found = sheet(model, test, "loss", F.mse_loss).on_halves(model)
+    assert len(np.unique(found[~np.isnan(found)])) == 3  # either of the two patients, or both
+
+
+def test_a_model_that_only_gives_its_own_loss():
+    class Own(nn.Linear):
+        def training_step(self, batch):
+            return F.mse_loss(F.linear(batch[0], self.weight), batch[1])
+
+        def forward(self, *unusable):
+            raise NotImplementedError
+
+    model, data = Own(4, 2, bias=False), TensorDataset(X, X[:, :2])
+    found = sheet(model, data, "loss", tg.losses.auto).on_halves(model)
+    wanted = [model.training_step(data[half]).item() for half in paired.halves(np.arange(90))]
+    np.testing.assert_allclose(found, wanted, rtol=1e-5)
+
+
 def means_on_halves(values, units):
     halves = np.array(list(paired.halves(units)))
     return values @ halves.T / halves.sum(1)

@@ -125,7 +125,8 @@ def test_scikit_learns_metrics_get_labels_or_probabilities():
         close(found[name], [metric(labels, o.double().softmax(1)[:, 0]) for o in outputs(trainer)])
     data = TensorDataset(X, X[:, 0] + 3)
     trainer = trained(nn.Linear(4, 1), data, loss=F.mse_loss, metrics={"r2": sk.r2_score})
-    close(trainer.evaluate(data).metrics["r2"], [sk.r2_score(X[:, 0].double() + 3, o) for o in outputs(trainer)])
+    expected = [sk.r2_score(X[:, 0].double().numpy() + 3, o.numpy()) for o in outputs(trainer)]
+    close(trainer.evaluate(data).metrics["r2"], expected)
 
 
 @pytest.mark.parametrize(

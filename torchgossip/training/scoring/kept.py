@@ -98,7 +98,9 @@ class KeptOutputs:
         try:
             with warnings.catch_warnings(action="ignore"):
                 return self._measure(self._task, *rows.take(self._whole, np.flatnonzero(chosen).tolist()))
-        except ValueError:  # the part may lack a class that a metric needs
+        except Exception as error:  # it worked on all samples, but a part may lack what it needs
+            if memory.is_shortage(error):
+                raise
             return math.nan
 
     @cached_property
