@@ -9,6 +9,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import takewhile
 
 import torch
 from processes import PATIENCE
@@ -17,7 +18,7 @@ from torch import nn
 from torchgossip.peers.identity.roster import Roster, key_path
 
 LARGEST, WHOLE = 2**18, 0xFFFF
-HELLO, STATUS, MESSAGE, DATA = 1, 2, 3, 4
+HELLO, STATUS, MESSAGE, DATA, PING, PONG = 1, 2, 3, 4, 5, 6
 PATIENT = {"deadline": 100.0, "grace": 100.0}
 
 
@@ -50,6 +51,10 @@ def hello(round=0, **fields):
 
 def status(round, stage=0):
     return frame(STATUS, struct.pack("<QB", round, stage))
+
+
+def ping(number):
+    return frame(PING, struct.pack("<Q", number))
 
 
 def message(vector, round, changes=WHOLE, checksum=0):
@@ -98,7 +103,7 @@ class Caller:
         self.socket.close()
 
     def events(self):
-        """("round", the announced one, its stage) and ("message", round, changes, bytes), until it is hung up on."""
+        """("round", it, the stage), ("message", round, changes, bytes) and ("pong", number, 0), until it is cut."""
         while len(header := self._take(5)) == 5:
             kind, size = struct.unpack("<BI", header)
             body = self._take(size)
@@ -109,6 +114,8 @@ class Caller:
                 yield "round", self.hello["round"], self.hello["stage"]
             elif kind == STATUS:
                 yield "round", *struct.unpack("<QB", body)
+            elif kind == PONG:
+                yield "pong", *struct.unpack("<Q", body), 0
             elif kind == MESSAGE:
                 *self._arriving, self.checksum = struct.unpack("<QHI", body)
                 if not self._arriving[1]:
@@ -120,6 +127,15 @@ class Caller:
     def next_message(self):
         """Its round, its number of changes, and its first frame of data. None if the connection ends first."""
         return next((event[1:] for event in self.events() if event[0] == "message"), None)
+
+    def data_so_far(self):
+        """The bytes of the message that is due now. The second pong leaves only after it."""
+        data = b""
+        for number in (1, 2):
+            self.send(ping(number))
+            for event in takewhile(lambda event: event[0] != "pong", self.events()):
+                data += event[3] if event[0] == "message" else b""
+        return data
 
     def answer(self, frames_for):
         """In a thread, it sends `frames_for(round)` whenever the node announces a round, until the node leaves."""

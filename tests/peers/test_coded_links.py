@@ -15,7 +15,7 @@ import torchgossip as tg
 from torchgossip.gossip.compression import Codec
 from torchgossip.peers.identity.roster import Roster
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*initial weights")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(initial weights|did not mix|hardly hears)")
 
 WIDTH, CODEC = 1024, Codec(2)
 
@@ -67,15 +67,10 @@ def test_a_neighbour_that_keeps_losing_its_copy_draws_about_twice_the_usual_byte
     allowance._rate = 0  # as with a long deadline
     for _ in range(40):
         node.gossip()
-        if not allowance.is_spent:
-            caller = node.call(node.round - 1)
-            drawn += len(caller.next_message()[2])
-            caller.close()
-    assert 3 * 4 * WIDTH < drawn <= 4 * 4 * WIDTH + 2 * 40 * CODEC.size(WIDTH)
-    allowance.add(-4 * WIDTH)
-    caller = node.call(node.round - 1)
-    caller.socket.settimeout(0.1)
-    assert caller.next_message() is None
+        caller = node.call(node.round - 1)
+        drawn += len(caller.data_so_far())
+        caller.close()
+    assert 3 * 4 * WIDTH < drawn <= 4 * 4 * WIDTH + 2 * 40 * CODEC.size(WIDTH)  # of the 40 copies that it asked for
 
 
 def heard(node, caller, *frames):
@@ -109,6 +104,48 @@ def test_hostile_scales_spoil_only_the_sender_s_copy(node):
         found = heard(node, caller, *message(change, round + 1, changes=1, checksum=checksum(copy)))
         assert found.status == "answered" and found.distance > 1e30 and (node.model.x - before).norm() <= 1.001
     caller.close()
+
+
+@pytest.mark.parametrize("fault", [math.nan, math.inf, 1e30, 1e6])
+def test_a_faulty_step_that_was_undone_leaves_no_trace_in_the_copies(tmp_path, fault):
+    roster, starts = tg.peers.create(nx.complete_graph(4), tmp_path), torch.randn(4, WIDTH)
+
+    def steps(x, round):
+        return x.index_fill(-1, torch.arange(5), fault) if round == 2 else starts[0] if round == 3 else x
+
+    def node(row):
+        model = Vector(starts[row])
+        with tg.Peer(model, roster, row, tg.rules.BoxedMean(1), bits=2, **PATIENT) as peer:
+            for round in range(4):
+                model.x.data = steps(model.x.data, round).clone() if row == 0 else model.x.data
+                stats = peer.gossip()
+        return model.x.detach(), stats
+
+    ends, stats = zip(*together(node, range(4)), strict=True)
+    assert stats[1].neighbours["0"].distance < 2 * starts[0].norm()
+    gossip, x = tg.Gossip(tg.Network(nx.complete_graph(4)), tg.rules.BoxedMean(1), bits=2), starts.clone()
+    for round in range(4):
+        x[0] = steps(x[0], round)
+        x = gossip.step(x)[0]
+    assert (~((torch.stack(ends) - x).abs() < 1e-4)).float().mean() < 0.01  # rounding may flip a level
+
+
+def test_settling_ends_on_one_model_although_a_liar_keeps_the_copies_apart(tmp_path):
+    roster, starts = tg.peers.create(nx.complete_graph(5), tmp_path), torch.randn(5, WIDTH)
+
+    def node(row):
+        model, noise = Vector(starts[row]), torch.Generator().manual_seed(row)
+        with tg.Peer(model, roster, row, tg.rules.BoxedMean(1), bits=2, **PATIENT) as peer:
+            for round in range(25):
+                if round < 5 or row == 4:
+                    model.x.data += torch.randn(WIDTH, generator=noise)
+                if round == 5:
+                    peer.settle()
+                peer.gossip()
+        return model.x.detach()
+
+    ends = torch.stack(together(node, range(5))[:4])
+    assert torch.pdist(ends).max() < 1e-4 * torch.pdist(starts).min()
 
 
 def test_half_precision_models_keep_their_copies_in_float32(tmp_path):

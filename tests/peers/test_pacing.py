@@ -19,11 +19,11 @@ class Node:
 
     def __init__(self, world, name, step):
         self.world, self.name, self.step, self.log = world, name, step, []
-        self.pacing, self.state, self.timer = None, "down", None
+        self.pacing, self.state, self.timer, self.sending = None, "down", None, {}
 
     def start(self, round=0):
         world = self.world
-        self.pacing = Pacing(world.graph[self.name], world.waits, round, world.now, ROUNDS - 1)
+        self.pacing = Pacing(world.graph[self.name], world.waits, round, world.now, world.rounds - 1, world.opening)
         self.work()
         for other in world.graph[self.name]:
             world.connect(self.name, other)
@@ -57,18 +57,28 @@ class Node:
             self.world.send(self.name, other, "announce", self.pacing.round, self.state == "finished")
 
     def serve(self, other):
-        if (round := self.pacing.due(other)) is not None:
+        if other not in self.sending and (round := self.pacing.due(other)) is not None:
             self.pacing.dispatch(other, round)
             self.world.send(self.name, other, "message", round)
+            if seconds := self.world.transfer(self.name, other):
+                self.sending[other] = token = object()
+                self.world.after(seconds, lambda: self.sending.get(other) is token and self.sent(other, round))
+            else:
+                self.world.send(self.name, other, "end", round)
+
+    def sent(self, other, round):
+        del self.sending[other]
+        self.world.send(self.name, other, "end", round)
+        self.serve(other)
 
     def receive(self, other, kind, *content):
         if kind == "announce":
             self.pacing.announce(other, *content)
             self.serve(other)
-        elif self.pacing.begin(other, *content):
-            self.pacing.arrive(other, *content)
-        else:
-            assert other in self.world.liars, "an honest message was refused"
+        elif kind == "message":
+            assert self.pacing.begin(other, *content) or other in self.world.liars, "an honest message was refused"
+        elif self.pacing.standings[other].is_sending:
+            self.pacing.arrive(other, *content, self.world.now)
         self.poll()
 
     def poll(self):
@@ -83,7 +93,7 @@ class Node:
         elif action == "end":
             self.log.append((before, world.now, self.pacing.close(world.now)))
             assert world.now - self.opened <= world.longest, "stalled"
-            if self.pacing.round == ROUNDS:
+            if self.pacing.round == world.rounds:
                 self.state = "finished"
                 world.after(DEADLINE, lambda: self.state == "finished" and self.stop("finished and gone"))
             else:
@@ -98,6 +108,7 @@ class Liar:
     """It answers each announcement with its own trick for that neighbour, or with a new one each time."""
 
     TRICKS = "silent", "mute", "prompt", "tardy", "teasing", "rushing", "finished", "stale", "early", "flapping"
+    TRICKS += "late", "trickling"
     state = "lying"
 
     def __init__(self, world, name):
@@ -109,21 +120,32 @@ class Liar:
         if kind != "announce":
             return
         trick = self.tricks[other] or world.rng.choice(self.TRICKS)
-        claim = {"rushing": round + world.rng.choice([1, 2, 10**9]), "finished": ROUNDS}.get(trick, round)
+        claim = {"rushing": round + world.rng.choice([1, 2, 10**9]), "finished": world.rounds}.get(trick, round)
         if trick != "silent":
             world.send(self.name, other, "announce", claim, trick == "finished")
         if trick == "flapping":
             world.after(world.rng.uniform(0, GRACE), lambda: world.disconnect(self.name, other))
             world.after(GRACE, lambda: world.connect(self.name, other))
-        elif trick in ("prompt", "tardy", "stale", "early") or (trick == "teasing" and round % 2):
-            label = round + {"stale": -2, "early": 1}.get(trick, 0)
-            world.after(0.95 * GRACE * (trick == "tardy"), lambda: world.send(self.name, other, "message", label))
+        elif trick in ("prompt", "tardy", "late", "stale", "early") or (trick == "teasing" and round % 2):
+            label = round + {"late": -1, "stale": -2, "early": 1}.get(trick, 0)
+            world.after(0.95 * GRACE * (trick == "tardy"), lambda: self.send(other, label))
+        elif trick == "trickling":
+            world.send(self.name, other, "message", round)
+
+    def send(self, other, round):
+        for kind in ("message", "end"):
+            self.world.send(self.name, other, kind, round)
 
 
 class World:
-    """Links deliver in order. What is on its way when one breaks is lost."""
+    """Links deliver in order. What is on its way when one breaks is lost.
 
-    def __init__(self, seed, graph, b=1, liars=(), quorum=None):
+    `delay` and `transfer` give a link's seconds for any frame, and for the bytes of a message.
+    """
+
+    def __init__(self, seed, graph, b=1, liars=(), quorum=None, rounds=ROUNDS):
+        self.rounds, self.opening = rounds, 1
+        self.delay = self.transfer = lambda u, v: 0.0
         self.rng, self.graph, self.liars = random.Random(seed), graph, set(liars)
         self.waits = Waits.of(DEADLINE, GRACE, PATIENCE, b, quorum)
         self.now, self.furthest, self.longest = 0.0, 0, DEADLINE + PATIENCE
@@ -161,11 +183,12 @@ class World:
         for own, other in ((u, v), (v, u)):
             if self._links.pop((own, other), None) and own in self.honest:
                 self.honest[own].pacing.disconnect(other)
+                self.honest[own].sending.pop(other, None)
                 self.after(0, self.honest[own].poll)
 
     def send(self, u, v, *frame):
         if link := self._links.get((u, v)):
-            link[0] = max(link[0] + 1e-6, self.now + 0.15 * self.rng.random())
+            link[0] = max(link[0] + 1e-6, self.now + self.delay(u, v) + 0.15 * self.rng.random())
             self.after(link[0] - self.now, lambda: self._links.get((u, v)) is link and self.nodes[v].receive(u, *frame))
 
     def cut(self, name, start, seconds=math.inf):
@@ -192,10 +215,11 @@ class World:
 
         self.after(start, kill)
 
-    def heard(self, since=-1):
-        """For each direction of each honest link, the rounds from `since` on in which a message was on time."""
+    def heard(self, since=-1, age=0):
+        """For each direction of each honest link, the rounds from `since` on with a message of at most that age."""
+        wanted = {("answered", each) for each in range(age + 1)}
         return {
-            (name, other): [r for r, _, found in node.log if r >= since and found[other] == ("answered", 0)]
+            (name, other): [r for r, _, found in node.log if r >= since and found[other] in wanted]
             for name, node in self.honest.items()
             for other in self.graph[name]
             if other in self.honest
@@ -231,6 +255,44 @@ def test_liars_cost_no_honest_node_a_message_or_more_than_twice_the_grace():
         world = with_liars(seed).run()
         assert all(rounds == list(range(ROUNDS)) for rounds in world.heard().values()), seed
         assert all(node.log[-1][1] < DEADLINE + ROUNDS * 2 * GRACE for node in world.honest.values()), seed
+
+
+def test_liars_cost_no_honest_node_a_message_where_transfers_outlast_the_grace():
+    for seed in range(40):
+        world = with_liars(seed)
+        seconds = {(u, v): world.rng.uniform(1.5 * GRACE, 2 * GRACE) for u in world.graph for v in world.graph}
+        world.transfer = lambda *link, seconds=seconds: seconds[link]
+        assert all(rounds == list(range(ROUNDS)) for rounds in world.run().heard().values()), seed
+
+
+@pytest.mark.parametrize(("step", "spread"), [(2.5 * DEADLINE, 0.3 * DEADLINE), (2.5 * GRACE, 1.25 * GRACE)])
+def test_liars_cost_no_honest_node_a_message_after_the_start_where_local_steps_are_long(step, spread):
+    for seed in range(40):
+        world = with_liars(seed)
+        for node in world.honest.values():
+            node.step = step + world.rng.uniform(0, spread)
+        assert all(rounds == list(range(2, ROUNDS)) for rounds in world.run().heard(2).values()), seed
+
+
+@pytest.mark.parametrize(
+    ("tricks", "least", "mean"), [(["prompt", "prompt", "late", "stale"], 0.65, 0.95), ([], 0.35, 0.9)]
+)
+def test_a_liar_that_is_linked_to_all_does_not_split_a_ring(tricks, least, mean):
+    graph, shares = {u: [(u - 1) % 6, (u + 1) % 6, 6] for u in range(6)} | {6: list(range(6))}, []
+    for seed in range(25):
+        world = World(seed, graph, liars=[6], rounds=40)
+        world.opening = 2
+        world.nodes[6].tricks |= {u: world.rng.choice(tricks) for u in range(6) if tricks}
+        shares += [len(rounds) / 40 for rounds in world.run().heard(age=40).values()]
+    assert min(shares) >= least and sum(shares) / len(shares) >= mean
+
+
+@pytest.mark.parametrize(("way", "seconds"), [("delay", 0.6), ("delay", 1.25), ("delay", 3), ("transfer", 1.25)])
+def test_a_site_behind_a_link_that_is_slower_than_the_grace_hears_and_is_heard(way, seconds):
+    for seed in range(4):
+        world = World(seed, complete(4), rounds=50)
+        setattr(world, way, lambda *link: seconds * GRACE * (0 in link))
+        assert min(map(len, world.run().heard(age=50).values())) >= 33, seed
 
 
 def test_after_cuts_restarts_and_late_starts_the_honest_are_together_again():
@@ -299,7 +361,7 @@ def test_a_late_message_counts_once_unless_it_is_too_old(age, expected):
     node = pacing("a", round=20)
     node.connect("a", 20 - age, -1)
     assert node.begin("a", 20 - age)
-    node.arrive("a", 20 - age)
+    node.arrive("a", 20 - age, 0.0)
     assert node.close(1.0)["a"] == expected
     assert not node.begin("a", 20 - age) and node.close(2.0)["a"].status == "absent"
 
@@ -332,7 +394,7 @@ def test_a_liar_that_claims_to_have_finished_cannot_keep_a_cut_off_node_going():
     node.connect("liar", 0, -1)
     node.announce("liar", 99, has_finished=True)
     assert node.poll(0.0).action == "hold" and node.begin("liar", 0)
-    node.arrive("liar", 0)
+    node.arrive("liar", 0, 0.0)
     assert node.poll(DEADLINE).action == "hold"
 
 
@@ -341,7 +403,7 @@ def test_the_last_message_of_a_neighbour_that_has_finished_keeps_the_quorum():
     node.connect("done", 8, -1)
     node.announce("done", 9, has_finished=True)
     assert node.has_use_for("done") and node.begin("done", 8)
-    node.arrive("done", 8)
+    node.arrive("done", 8, 0.0)
     assert not node.has_use_for("done") and node.poll(0.0).action == "wait" and node.poll(DEADLINE).action == "end"
 
 

@@ -1,5 +1,6 @@
 """What honest nodes survive. Nothing is timed: a wait in vain shows as one round in which a neighbour is late."""
 
+import gc
 import json
 import math
 import pickle
@@ -32,7 +33,7 @@ from processes import CONTEXT, PATIENCE, Process, succeed
 
 import torchgossip as tg
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*initial weights")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(initial weights|did not mix|hardly hears)")
 
 SIZE = 3 * LARGEST // 8  # a frame and a half
 ROUNDS = 6
@@ -67,7 +68,16 @@ STRANGERS = {
 }
 
 
-def test_neighbours_that_misbehave(here):
+def tensor_bytes():
+    """Of all live tensors, whose memory tracemalloc does not see."""
+    storages = [one.untyped_storage() for one in gc.get_objects() if type(one) is torch.Tensor and one.is_cpu]
+    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
+
+
+def test_neighbours_that_misbehave(here, monkeypatch):
+    gc.collect()
+    made, empty, before, held = [], torch.empty, tensor_bytes(), []
+    monkeypatch.setattr(torch, "empty", lambda *shape, **more: made.append(empty(*shape, **more)) or made[-1])
     others = [*ROGUES, *STRANGERS, "newer"]
     roster = tg.peers.create(nx.Graph([*nx.complete_bipartite_graph(["a", "bb"], others).edges, ("a", "bb")]), "net")
     models, ready = {name: Vector(ONES * len(name)) for name in ("a", "bb")}, threading.Barrier(2)
@@ -80,13 +90,17 @@ def test_neighbours_that_misbehave(here):
                 Caller(roster, stranger, name).send(hello(terms=terms)).answer(lambda round: [])
             Caller(roster, "newer", name, version=3).answer(lambda round: [])
             ready.wait(PATIENCE)
-            return [peer.gossip() for _ in range(ROUNDS)]
+            log = [peer.gossip() for _ in range(ROUNDS)]
+            held.append(tensor_bytes() - before)  # with all that was ever `made`
+            return log
 
     tracemalloc.start()
     with warnings.catch_warnings(record=True, action="always") as raised:
         logs = together(honest, list(models))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    rows = 2 + len(others)
+    assert rows * ONES.nbytes <= max(held) <= 2 * (rows + 8) * ONES.nbytes
 
     expected = {name: status for name, (status, _) in ROGUES.items()} | dict.fromkeys(others[-5:], "incompatible")
     for name, other, log in zip(models, ("bb", "a"), logs, strict=True):
@@ -173,7 +187,9 @@ def test_with_too_few_messages_for_the_rule_a_node_keeps_its_own(here):
     with tg.Peer(model, roster, "a", tg.rules.Median(1), deadline=0.1, patience=PATIENCE) as peer:
         echoing(roster, "liar", "a", torch.tensor([1e6]))
         wait_for(lambda: peer._exchange.links["liar"].contact.arrived_at)
-        assert (peer.gossip().dropped, model.x.item()) == (["liar"], 0)
+        with pytest.warns(UserWarning, match="a did not mix in round 1: its rule needs 2 .* had 1. Missing: dead"):
+            stats = peer.gossip()
+        assert (stats.mixed, stats.unused, stats.dropped, model.x.item()) == (False, ["liar"], [], 0)
 
 
 @pytest.mark.parametrize(

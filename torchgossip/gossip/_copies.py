@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgossip.gossip.compression import BLOCK, Codec
+from torchgossip.gossip.compression import BLOCK, Codec, are_lost
 from torchgossip.gossip.host import Host
 
 
@@ -28,7 +28,10 @@ class Copies:
             self._values = x.clone()
         else:
             self._values = (self._values if self._host else self._values[:, host.columns]).to(x).contiguous()
+            squares = torch.stack([self._values.norm(dim=1), x.norm(dim=1)]).square_()
+            lost = are_lost(*host.ranks.sum(squares).sqrt())
             self._values += self._rounded(x - self._values, host)
+            self._values[lost] = x[lost]
         self._host = Host(host.ranks, host.width)
         return self._values
 

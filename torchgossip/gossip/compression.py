@@ -15,6 +15,7 @@ BLOCK = 256  # numbers that share a scale
 _SPACING = {2: 1.4, 4: 0.4, 8: 1 / 16}
 _SCALE = torch.bfloat16  # its product with a level is exact, so every machine adds the same, with or without FMA
 _PART = 2**11 * BLOCK  # numbers that stay in cache
+_LOST = 1000  # times its vector's length, at which a copy is started afresh
 
 
 class Codec:
@@ -88,6 +89,14 @@ def _in_blocks(values: Tensor) -> Tensor:
     if rest := values.shape[-1] % BLOCK:
         values = torch.cat([values, values[..., -rest:].tile(BLOCK // rest)[..., : BLOCK - rest]], -1)
     return values.unflatten(-1, (-1, BLOCK))
+
+
+def are_lost(copy_norms: Tensor, norms: Tensor) -> Tensor:
+    """Which vectors must go whole: those that are sound again after a faulty step, which their copies still hold.
+
+    No change undoes a NaN, and a huge value would take many rounds, in which the node counts among the faulty.
+    """
+    return norms.isfinite() & ~(copy_norms <= _LOST * norms)
 
 
 def message_size(codec: Codec | None, width: int, itemsize: int) -> int:

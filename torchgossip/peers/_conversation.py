@@ -146,8 +146,8 @@ class Conversation:
         copy = inbox.decode()
         with commons.changed:
             inbox.end(copy)
-            self._pacing.arrive(self._name, self._arriving)
             self._contact.arrived_at = time.monotonic()
+            self._pacing.arrive(self._name, self._arriving, self._contact.arrived_at)
             commons.changed.notify_all()
 
     def _take(self, kind: int, body: memoryview) -> None:
@@ -210,8 +210,8 @@ class Conversation:
         round = self._pacing.due(self._name) if self.takes_part else None
         if round is None or self._contact.allowance.is_spent:
             return []
-        self._pacing.dispatch(self._name, round)
-        self._bulk = self._message(round, self._commons.offers[round][self._name])
+        offered = self._pacing.dispatch(self._name, round)
+        self._bulk = self._message(round, self._commons.offers[offered][self._name])
         return next(self._bulk)
 
     def _message(self, round: int, offer: Offer) -> Iterator[list[Frame]]:

@@ -159,7 +159,10 @@ class Exchange:
         if standing.has_finished:
             return "has finished"
         if contact.fault:
-            stranger = self._listener.refused if self._setup.roster.sites[name].address is None else ""
+            only_calls = self._setup.roster.sites[name].address is None
+            if only_calls and self._listener.failure:
+                return self._listener.failure.problem
+            stranger = self._listener.refused if only_calls else ""
             hint = f". A caller from {stranger} showed a certificate that is not in our roster"
             return contact.fault.problem + hint * bool(stranger and contact.hello is None)
         if standing.is_sending:
@@ -175,6 +178,11 @@ class Exchange:
             faults = [(one.name, one.fault) for one in contacts if one.fault and one.fault.is_lasting]
             found = [(name, fault.status, fault.problem) for name, fault in faults]
             return found + [(one.name, "remark", one.remark) for one in contacts if one.remark]
+
+    def connected(self) -> list[str]:
+        """The neighbours that take part, and have not finished."""
+        with self.commons.changed:
+            return [name for name, one in self._pacing.standings.items() if one.is_connected and not one.has_finished]
 
     def echo(self, name: str, size: int) -> float:
         """The seconds until a neighbour says that it has had that many bytes."""

@@ -13,7 +13,7 @@ from torchgossip.rules import Median
 def unmoved(vectors: Tensor, arrived: list[int]) -> Verdict:
     """The node keeps its own vector."""
     distances = star.distances(star.keep(vectors, arrived)) if arrived else torch.empty(0)
-    return Verdict(None, distances, torch.zeros_like(distances))
+    return Verdict(None, distances, torch.full_like(distances, math.nan))
 
 
 def median(vectors: Tensor, arrived: list[int], byzantine: int) -> Verdict:
@@ -31,4 +31,4 @@ def median(vectors: Tensor, arrived: list[int], byzantine: int) -> Verdict:
     weights = torch.full((1, len(rows)), 1 / len(rows))
     for block in star.blocks(vectors):
         block[1] = Median().aggregate(block[rows][None].to(star.working(block.dtype)), weights, byzantine)[0]
-    return Verdict(vectors[1], verdict.distances, verdict.gains.where(~finite, math.nan))
+    return Verdict(vectors[1], verdict.distances, verdict.gains.where(finite, 0))

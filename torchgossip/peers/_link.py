@@ -4,6 +4,8 @@ import random
 import ssl
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 from torchgossip.peers._conversation import Commons, Contact, Conversation, HangUp
@@ -67,13 +69,21 @@ class Link:
         while not (self._is_stopped or self._commons.stage):
             if self.current is None:
                 began = time.monotonic()
-                found = tls.dial(address, self._context, self._site.certificate)
-                self._note(found) if isinstance(found, faults.Fault) else self._serve(found, "dialled")
+                with self._surviving():
+                    self._call(address)
                 pause = _PAUSES[0] if time.monotonic() > began + tls.HANDSHAKE else min(1.5 * pause, _PAUSES[1])
             else:
                 pause = _PAUSES[0]
             self._dropped.wait(pause * jitter.uniform(0.5, 1) if self.current is None else _PAUSES[1])
             self._dropped.clear()
+
+    def _call(self, address: str) -> None:
+        found = tls.dial(address, self._context, self._site.certificate)
+        if isinstance(found, faults.Fault):
+            self._note(found)
+            return
+        with found:
+            self._serve(found, "dialled")
 
     def _answer(self) -> None:
         while self._called.wait():
@@ -81,7 +91,7 @@ class Link:
                 self._called.clear()
                 secure, self._caller, is_last = self._caller, None, self._is_stopped
             if secure:
-                with secure:
+                with self._surviving(), secure:
                     try:
                         tls.greet(secure, is_caller=False)
                     except faults.LinkError as error:
@@ -92,6 +102,14 @@ class Link:
                         self._serve(secure, "answered")
             if is_last:
                 return
+
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
+        """Whatever goes wrong costs one connection, and never the thread."""
+        try:
+            yield
+        except Exception as error:
+            self._note(faults.of_our_own(error))
 
     def _note(self, fault: faults.Fault) -> None:
         with self._commons.changed:
@@ -105,12 +123,12 @@ class Link:
         commons, fault = self._commons, None
         with commons.changed:
             if self._is_stopped or (self._chooses and self.current):
-                secure.close()
                 return
-            self._channels[way] = channel = Channel(secure)
+            channel = Channel(secure)
             conversation = Conversation(commons, self.contact, channel)
             if self._chooses:
                 self._keep(conversation)
+            self._channels[way] = channel
         try:
             channel.run(partial(self._receive, conversation), conversation.frames)
         except faults.LinkError as error:
@@ -141,5 +159,5 @@ class Link:
         if self.current:
             self.current.end(None)
             self.current.channel.stop()
-        self.current = conversation
         conversation.start()
+        self.current = conversation

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgossip.gossip.compression import Codec
+from torchgossip.gossip.compression import Codec, are_lost
 from torchgossip.peers import _wire
 from torchgossip.peers.transport.faults import LinkError
 from torchgossip.support import memory
@@ -59,7 +59,7 @@ class Outbox:
 
     def prepare(self, x: Tensor) -> Offer:
         """The copy stays as it is until the offer is `commit`ted, so a round that fails can be repeated."""
-        if self._codec is None or self.last is None:
+        if self._codec is None or self.last is None or are_lost(self.last.vector.norm(), x.norm()):
             return self.whole(x)
         change, copy = self._codec.encode(x, self.last.vector), self._clone(self.last.vector)
         self._codec.add(copy, change)

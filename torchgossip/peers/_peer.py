@@ -3,7 +3,6 @@
 import copy
 import math
 import os
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -17,6 +16,7 @@ from torchgossip.gossip.compression import Codec
 from torchgossip.gossip.mixers import Verdict
 from torchgossip.gossip.node import NodeGossip
 from torchgossip.peers import _joining, terms
+from torchgossip.peers._alerts import Alerts
 from torchgossip.peers._exchange import Exchange, Setup
 from torchgossip.peers._messages import Offer, Outbox, checksum
 from torchgossip.peers._pacing import Waits
@@ -25,7 +25,7 @@ from torchgossip.peers._stats import NeighbourStats, PeerStats
 from torchgossip.peers._wire import Stage
 from torchgossip.peers.identity import extra
 from torchgossip.peers.identity.roster import Roster, key_path, listening_address, name_of
-from torchgossip.rules import Rule, VectorRule
+from torchgossip.rules import Isolated, Rule, VectorRule
 from torchgossip.support import ambient, checks, memory
 
 Closure = Callable[[], Tensor | float]
@@ -53,6 +53,7 @@ class Peer:
             tensor or anything that JSON can hold. None turns a comparison off, as in `{"frozen weights": None}`.
         bits: 8, 4 or 2 a number, as for `Gossip`. By default, messages are exact.
         by_size: as for `Gossip`, with the sizes in the roster.
+        local_steps: how many you take between two calls of `gossip`. `LedgerMean` updates its ledgers once in ten.
 
     Attributes:
         neighbours: their names.
@@ -80,13 +81,18 @@ class Peer:
         shared: Mapping[str, Any] | None = None,
         bits: int | None = None,
         by_size: bool = False,
+        local_steps: int = 1,
     ) -> None:
         extra.require()
         codec = None if bits is None else Codec(bits)
         self._parameters, sites = Parameters(model, codec is not None), Roster.read(roster)
         self.name, self._round = name_of(name), 0
         sizes = sites.sizes() if checks.flag("by_size", by_size) else None
-        self._mixer = NodeGossip(sites.network(weights), sites.row(self.name), rule, step_size, seed, sizes)
+        network, row = sites.network(weights), sites.row(self.name)
+        self._mixer = NodeGossip(network, row, rule, step_size, seed, sizes, list(sites.sites))
+        if self._mixer.ledgers is not None:
+            self._mixer.ledgers.local_steps = checks.count("local_steps", local_steps, 1)
+            self._mixer.ledgers.require_memory(self._parameters.signature.parameters, self._parameters.signature.dtype)
         self.neighbours = [site.name for site in sites.neighbours(self.name)]
         self.step_size = self._mixer.step_size
         self._setup = Setup(
@@ -109,7 +115,9 @@ class Peer:
         self._outbox, self._is_new, self._sent = Outbox(self._setup.codec), True, 0.0
         self._recycler = memory.Recycler()
         self._exchange: Exchange | None = None
-        self._told: set[tuple[str, str]] = set()
+        self._needed = min(len(self.neighbours), self._mixer.robust_size - 1)
+        is_alone = isinstance(rule, Isolated) or not self.neighbours
+        self._alerts = Alerts(self.name, None if is_alone else max(1, self._needed))
 
     @ambient.on_host()
     def __enter__(self) -> Self:
@@ -130,11 +138,7 @@ class Peer:
 
     @round.setter
     def round(self, round: int) -> None:
-        was_open, self._round = self._exchange is not None, checks.count("round", round)
-        self._is_new = round == 0
-        self._close(None)  # on one connection, rounds only go up
-        if was_open:
-            self.__enter__()
+        self._go_to(checks.count("round", round), is_new=round == 0)
 
     @property
     def bytes_per_link(self) -> float:
@@ -159,7 +163,7 @@ class Peer:
         first, default, x = self.round, torch.get_default_device(), exchange.vectors[0]
         self._parameters.read(x)
         with ambient.exact(x.device):
-            offer = self._outbox.prepare(x)
+            offer = self._outbox.whole(x) if self._mixer.is_settling else self._outbox.prepare(x)
         offers = dict.fromkeys(self.neighbours, offer)
         exchange.open()
         if not (self._is_new and exchange.round):  # a newcomer's weights are of no use to anybody
@@ -180,25 +184,46 @@ class Peer:
                 self._parameters.write(verdict.result)
         finally:
             exchange.end()
-        self._tell(exchange)
-        return PeerStats(self.round, _with_figures(answers, verdict), self.round - 1 - first, verdict.threshold)
+        mixed = verdict.result is not None and bool(((verdict.gains != 0) | (verdict.distances == 0)).any())
+        stats = PeerStats(self.round, _with_figures(answers, verdict), self.round - 1 - first, verdict.threshold, mixed)
+        self._alerts.note(stats, exchange.complaints(), exchange.connected())
+        return stats
+
+    def settle(self) -> None:
+        """Say that training is over, so that further calls of `gossip` bring the sites to one model.
+
+        From here on, messages are exact whatever `bits` is, and a rule with a memory sets it aside. That is no part of
+        `state_dict()`, so call it again when you resume.
+        """
+        self._mixer.is_settling = True
 
     def state_dict(self) -> dict[str, Any]:
         """The round and the rule's notes, to save beside your model's state. It holds no key."""
         state = {"round": self.round, "rule": self._mixer.state, "memory": self._mixer.memory}
-        state |= {"roster": self._outline, "bytes_per_link": self.bytes_per_link}
+        state |= {"roster": self._outline, "bytes_per_link": self.bytes_per_link, "is_new": self._is_new}
+        if self._mixer.ledgers is not None:
+            state["ledgers"] = self._mixer.ledgers.state_dict()
         return copy.deepcopy(state | ({"copy": self._outbox.last.vector} if self._outbox.last else {}))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Under a roster with other sites or links, the rule starts afresh, as its notes are by edge."""
+        """Under a roster with other sites or links, a rule's notes, which are by edge, are lost. Ledgers go by name."""
         state = copy.deepcopy(state)
-        self.round = checks.count("The state's round", state["round"])
+        round = checks.count("The state's round", state["round"])
+        self._go_to(round, is_new=state.get("is_new", False) or round == 0)
         is_same = state.get("roster", self._outline) == self._outline
         self._mixer.state, self._mixer.memory = (state["rule"], state["memory"]) if is_same else ({}, {})
+        if self._mixer.ledgers is not None:
+            self._mixer.ledgers.load_state_dict(state.get("ledgers"))
         self._outbox = Outbox(self._setup.codec)
         self._sent = state.get("bytes_per_link", self.round * self._setup.signature.size)  # a release did not count
         if (own := state.get("copy")) is not None and own.shape == (self._setup.signature.parameters,):
             self._outbox.commit(Offer(own := own.to("cpu", self._setup.signature.dtype), checksum(own)))
+
+    def _go_to(self, round: int, is_new: bool) -> None:
+        was_open, self._round, self._is_new = self._exchange is not None, round, is_new
+        self._close(None)  # on one connection, rounds only go up
+        if was_open:
+            self.__enter__()
 
     def _connect(self, **manner: bool) -> Exchange:
         things = self._parameters.described(self.round == 0, self._shared) | self._shared
@@ -217,7 +242,7 @@ class Peer:
     def _mix(self, exchange: Exchange, arrived: list[int], offer: Offer, loss: Callable[..., float]) -> Verdict:
         vectors, self._is_new = exchange.vectors, False
         self._outbox.commit(offer)
-        if len(arrived) < min(len(self.neighbours), self._mixer.robust_size - 1):
+        if len(arrived) < self._needed:
             return _joining.unmoved(vectors, arrived)
         x = vectors[0]
         if self._setup.codec is not None:  # the rule sees the copies, and its move is added to the parameters
@@ -244,14 +269,6 @@ class Peer:
         with self._parameters.trying(vector, own), default:
             loss = float(closure())
         return math.inf if math.isnan(loss) else loss
-
-    def _tell(self, exchange: Exchange) -> None:
-        """Once for each neighbour and kind of fault, so that nobody can fill the log."""
-        for name, kind, problem in exchange.complaints():
-            if (name, kind) not in self._told:
-                self._told.add((name, kind))
-                outlook = "They mix all the same" if kind == "remark" else f"{self.name} goes on without it"
-                warnings.warn(f"Neighbour {name} {problem}. {outlook}.", stacklevel=3)
 
 
 def _with_figures(answers: dict[str, NeighbourStats], verdict: Verdict) -> dict[str, NeighbourStats]:

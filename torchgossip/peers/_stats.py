@@ -28,8 +28,8 @@ class NeighbourStats:
             `"ahead"`, if it no longer has this round; `"malformed"`; or `"incompatible"`.
         seconds: how long its answer took.
         distance: from our parameters to its own. It is infinite if they hold a NaN or an infinity.
-        gain: 1 if the rule took its message, 0 if it dropped it, and in between if it clipped it. Of a rule that is
-            handed the vectors, such as the median, it is not known.
+        gain: the share of its message that got through: 0 if the rule dropped it, and 1 if nothing was cut. It is not
+            known of a message that went unused, nor under a rule that is handed the vectors, such as the median.
         problem: why its message is missing, as the end of a sentence that starts with its name.
         age: by how many rounds its message was late. Such a message counts once, in the round in which it arrives.
     """
@@ -51,12 +51,14 @@ class PeerStats:
         neighbours: each one by its name.
         skipped: the rounds that were passed over, to move up to the neighbours.
         threshold: as in `RoundStats`.
+        mixed: whether any neighbour's message had a part in the new parameters.
     """
 
     round: int
     neighbours: dict[str, NeighbourStats]
     skipped: int = 0
     threshold: float = math.nan
+    mixed: bool = True
 
     @property
     def answered(self) -> list[str]:
@@ -83,10 +85,15 @@ class PeerStats:
         """They answered, and the rule took nothing."""
         return [name for name, neighbour in self.neighbours.items() if neighbour.gain == 0]
 
+    @property
+    def unused(self) -> list[str]:
+        """They answered, but were too few for the rule to be applied."""
+        return [name for name in self.answered if not self.mixed and math.isnan(self.neighbours[name].gain)]
+
     def _with(self, *statuses: str) -> list[str]:
         return [name for name, neighbour in self.neighbours.items() if neighbour.status in statuses]
 
     def __str__(self) -> str:
-        kinds = {kind: getattr(self, kind) for kind in ("late", "rejected", "clipped", "dropped")}
+        kinds = {kind: getattr(self, kind) for kind in ("late", "rejected", "clipped", "dropped", "unused")}
         parts = [f"{kind}: {', '.join(names)}" for kind, names in kinds.items() if names]
         return "; ".join([f"round {self.round}: {len(self.answered)} of {len(self.neighbours)} answered", *parts])

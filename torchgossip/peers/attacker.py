@@ -46,7 +46,9 @@ class Attacker:
                 x[self._rows[name]] = vector
         return self._exchange.round
 
-    def send(self, messages: Tensor, round: int) -> None:
-        messages = messages.to(self._exchange.vectors)
-        self._exchange.offer({name: self._outbox.whole(messages[row]) for name, row in self._rows.items()})
+    def send(self, messages: Tensor | None, round: int) -> None:
+        """Without messages, it stays silent in this round."""
+        if messages is not None:
+            messages = messages.to(self._exchange.vectors)
+            self._exchange.offer({name: self._outbox.whole(messages[row]) for name, row in self._rows.items()})
         self._exchange.end()

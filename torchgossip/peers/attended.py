@@ -39,6 +39,10 @@ class AttendedPeer(Peer):
         signature = self._setup.signature
         return message_size(None if bits is None else Codec(bits), signature.parameters, signature.dtype.itemsize)
 
+    def go_back(self, round: int) -> None:
+        """To repeat the rounds from there on. A newcomer that has not joined yet stays one."""
+        self._go_to(round, self._is_new or round == 0)
+
     @ambient.on_host()
     def check(self) -> tuple[dict[str, Meeting], str]:
         """Meet the neighbours that are checking or running, for at most the deadline, and measure all links at once.

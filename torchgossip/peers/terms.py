@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgossip.peers.transport.channel import LARGEST
 from torchgossip.support import layout
 
 Terms = dict[str, str]  # a short text, or "#" and a digest, by the name of the thing
@@ -16,11 +17,17 @@ INITIAL = "initial weights"  # compared only between two nodes in round 0
 
 _LONGEST = 120  # characters of a text
 _MOST_NAMED = 4  # differences
+_ROOM = LARGEST - 2**10  # bytes of a hello
 
 
 def terms_of(things: Mapping[str, Any]) -> Terms:
-    """Those that are None are left out, and so are not compared."""
-    return {str(name): _text(name, thing) for name, thing in things.items() if thing is not None}
+    """Those that are None are left out, and so are not compared. Texts give way to digests if a hello is too small."""
+    terms = {str(name): _text(name, thing) for name, thing in things.items() if thing is not None}
+    if _size(terms) > _ROOM:
+        terms = {name: min(text, digest_of_text(text), key=_size) for name, text in terms.items()}
+    if _size(terms) > _ROOM:
+        raise ValueError(f"shared has too much to name, with {len(terms):,} things. Put them in one list or dict.")
+    return terms
 
 
 def digest(tensors: Iterable[Tensor]) -> str:
@@ -43,7 +50,7 @@ def digest_of_text(text: str) -> str:
 
 def difference(ours: Terms, theirs: Terms) -> str:
     """The end of a sentence that starts with the neighbour's name, or nothing. The names in it are ours."""
-    differing = [name for name in ours if theirs.get(name, ours[name]) != ours[name]]
+    differing = [name for name in ours if name in theirs and not _agree(ours[name], theirs[name])]
     if "number of parameters" in differing:
         differing = [name for name in differing if name != "shapes"]
     if len(differing) > 1:  # any other difference may be the cause of this one
@@ -51,6 +58,14 @@ def difference(ours: Terms, theirs: Terms) -> str:
     phrases = [name + _values(ours[name], theirs[name]) for name in differing[:_MOST_NAMED]]
     more = f", and in {len(differing) - _MOST_NAMED:,} more things" * (len(differing) > _MOST_NAMED)
     return f"differs from us in its {' and its '.join(phrases)}{more}" if phrases else ""
+
+
+def _agree(ours: str, theirs: str) -> bool:
+    return ours == theirs or ours == digest_of_text(theirs) or theirs == digest_of_text(ours)
+
+
+def _size(value: Terms | str) -> int:
+    return len(json.dumps(value, separators=(",", ":")))
 
 
 def _values(ours: str, theirs: str) -> str:

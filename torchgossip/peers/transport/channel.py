@@ -5,7 +5,7 @@ import socket
 import struct
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 from torchgossip.peers.transport.faults import LinkError
 from torchgossip.peers.transport.secure import SecureSocket
@@ -20,6 +20,8 @@ Frames = Callable[[], Sequence[Frame]]
 
 _HEADER = struct.Struct("<BI")
 _SMALL = 2**14  # bytes. Frames below it share a TLS record
+_MOST_SMALL = 2000  # small frames that are read in a second, beyond the answers to this node's own rounds
+_ANSWERS = 4  # small frames that are read at once for each `wake`
 
 
 class Alarm:
@@ -48,12 +50,16 @@ class Channel:
     """`run` takes one thread, since TLS cannot read and write in two. `wake` and `stop` are for the others."""
 
     def __init__(self, secure: SecureSocket) -> None:
-        self._socket, self._selector = secure, selectors.DefaultSelector()
-        self._alarm, self._is_stopped = Alarm(self._selector), False
+        self._socket, self._is_stopped = secure, False
+        with ExitStack() as on_failure:
+            self._selector = on_failure.enter_context(selectors.DefaultSelector())
+            self._alarm = Alarm(self._selector)
+            on_failure.pop_all()
         self._header, self._body = memoryview(bytearray(_HEADER.size)), memoryview(bytearray(LARGEST))
         self._kind: int | None = None
         self._wanted, self._filled = self._header, 0
-        self._heard = self._spoke = time.monotonic()
+        self._heard = self._spoke = self._credited = time.monotonic()
+        self._credit = float(_MOST_SMALL)
 
     @property
     def sent(self) -> int:
@@ -80,6 +86,7 @@ class Channel:
                 resource.close()
 
     def wake(self) -> None:
+        self._credit += _ANSWERS
         self._alarm.ring()
 
     def stop(self) -> None:
@@ -142,6 +149,16 @@ class Channel:
             self._wanted, self._filled = self._body[:size], 0
         kind, body = self._kind, self._wanted
         self._kind, self._wanted, self._filled = None, self._header, 0
+        if len(body) < _SMALL:
+            self._throttle()
         if kind:
             receive(kind, body)
         return True
+
+    def _throttle(self) -> None:
+        """A small frame costs its sender nothing, and this node the interpreter, which its training needs too."""
+        now = time.monotonic()
+        self._credit = min(_MOST_SMALL, self._credit + _MOST_SMALL * (now - self._credited)) - 1
+        self._credited = now
+        if self._credit < 0:
+            time.sleep(0.01)

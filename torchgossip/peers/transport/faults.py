@@ -6,6 +6,7 @@ import ssl
 from typing import NamedTuple
 
 _UNROUTED = errno.ENETUNREACH, errno.EHOSTUNREACH, errno.ENETDOWN, errno.EHOSTDOWN, errno.EADDRNOTAVAIL
+_SHORTAGES = errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM
 _REFUSALS = "UNKNOWN_CA", "BAD_CERTIFICATE", "CERTIFICATE_UNKNOWN", "CERTIFICATE_REQUIRED", "DECRYPT_ERROR"
 
 
@@ -43,6 +44,8 @@ def of_dialling(error: OSError, address: str) -> Fault:
         cause = "nothing listens there"
     elif isinstance(error, TimeoutError):
         cause = "nothing answers, as when a firewall drops the packets"
+    elif error.errno in _SHORTAGES:
+        return of_our_own(error)
     elif error.errno in _UNROUTED:
         cause = "there is no route to it"
     else:
@@ -69,6 +72,12 @@ def of_connection(error: OSError) -> Fault:
         return Fault("went silent, and the connection was given up")
     is_closed = isinstance(error, ConnectionError | ssl.SSLEOFError | ssl.SSLZeroReturnError)
     return Fault("closed the connection" if is_closed else f"lost the connection ({_words(error)})")
+
+
+def of_our_own(error: Exception) -> Fault:
+    """This node failed, as for lack of memory or of open files."""
+    cause = _words(error) if isinstance(error, OSError) else f"{type(error).__name__}: {error}".removesuffix(": ")
+    return Fault(f"could not be served, for an error at this site ({cause}). It is tried again")
 
 
 def _words(error: OSError) -> str:

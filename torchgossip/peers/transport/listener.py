@@ -9,9 +9,11 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from typing import Any
 
+from torchgossip.peers.transport import faults
 from torchgossip.peers.transport.channel import Alarm
 from torchgossip.peers.transport.secure import SecureSocket
 from torchgossip.peers.transport.tls import HANDSHAKE
@@ -55,6 +57,7 @@ class Listener:
 
     Attributes:
         refused: where the last caller with an unknown certificate came from.
+        failure: what kept this node from taking a call, if none has got through since.
     """
 
     def __init__(self, bound: list[socket.socket], tls: ssl.SSLContext, admit: Callable[[SecureSocket], None]) -> None:
@@ -63,6 +66,7 @@ class Listener:
         self._alarm, self._is_stopped = Alarm(self._selector), False
         self._callers: list[_Caller] = []  # oldest first
         self.refused = ""
+        self.failure: faults.Fault | None = None
         for one in bound:
             one.setblocking(False)
             self._selector.register(one, selectors.EVENT_READ, one)
@@ -83,23 +87,32 @@ class Listener:
 
     def _run(self) -> None:
         while not self._is_stopped:
-            for key, _ in self._selector.select(HANDSHAKE / 10 if self._callers else None):
-                if key.data in self._bound:
-                    self._accept(key.data)
-                elif key.data in self._callers:
-                    self._shake(key.data)
-            while self._callers and time.monotonic() > self._callers[0].since + HANDSHAKE:
-                self._release(self._callers[0]).close()
+            try:
+                self._turn()
+            except Exception as error:  # it costs a call, and the caller tries again
+                self.failure = faults.of_our_own(error)
+                time.sleep(0.001)
+
+    def _turn(self) -> None:
+        while self._callers and time.monotonic() > self._callers[0].since + HANDSHAKE:
+            self._release(self._callers[0]).close()
+        for key, _ in self._selector.select(HANDSHAKE / 10 if self._callers else None):
+            if key.data in self._bound:
+                self._accept(key.data)
+            elif key.data in self._callers:
+                self._shake(key.data)
 
     def _accept(self, bound: socket.socket) -> None:
         try:
             raw, origin = bound.accept()
-        except OSError:
-            time.sleep(0.001)  # in case that the process is out of files
+        except (BlockingIOError, ConnectionError):  # it has hung up already
             return
-        raw.setblocking(False)
-        self._callers.append(caller := _Caller(SecureSocket(raw, self._tls), _machine(origin[0]), time.monotonic()))
-        self._selector.register(raw, selectors.EVENT_READ, caller)
+        with ExitStack() as on_failure:
+            on_failure.enter_context(raw).setblocking(False)
+            caller = _Caller(SecureSocket(raw, self._tls), _machine(origin), time.monotonic())
+            self._selector.register(raw, selectors.EVENT_READ, caller)
+            on_failure.pop_all()
+        self._callers.append(caller)
         if len(self._callers) > _MOST_CALLERS:
             # Of the machine with the most calls open, the oldest goes, and a silent one before any other.
             counts = Counter(one.origin for one in self._callers)
@@ -112,12 +125,17 @@ class Listener:
             caller.socket.shake_hands()  # what it has to send is so little that it never waits to write
         except BlockingIOError:
             pass
-        except OSError as error:
+        except Exception as error:
             if isinstance(error, ssl.SSLCertVerificationError):
                 self.refused = caller.origin
             self._release(caller).close()
+            if not isinstance(error, OSError):
+                raise
         else:
-            self._admit(self._release(caller))
+            with ExitStack() as on_failure:
+                self._admit(on_failure.enter_context(self._release(caller)))
+                on_failure.pop_all()
+            self.failure = None
 
     def _release(self, caller: _Caller) -> SecureSocket:
         self._callers.remove(caller)
@@ -125,7 +143,10 @@ class Listener:
         return caller.socket
 
 
-def _machine(origin: str) -> str:
-    """In IPv6, one machine may have a whole /64."""
+def _machine(address: tuple[Any, ...] | None) -> str:
+    """In IPv6, one machine may have a whole /64. macOS gives no address for a call that was reset at once."""
+    if not address:
+        return "an unknown address"
+    origin: str = address[0]
     is_ipv6 = "." not in origin
     return str(ipaddress.ip_network((origin.partition("%")[0], 64), strict=False)) if is_ipv6 else origin

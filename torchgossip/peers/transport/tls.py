@@ -5,11 +5,13 @@ import ssl
 import struct
 import tempfile
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 from torchgossip.peers.identity.keys import Certificate, Key
 from torchgossip.peers.transport import faults
 from torchgossip.peers.transport.secure import SecureSocket
+from torchgossip.support import writing
 
 VERSION = 2
 HANDSHAKE = 10.0  # seconds for each step of making a connection
@@ -28,7 +30,8 @@ def context(key: Key, own: Certificate, trusted: Sequence[Certificate], is_serve
     if is_server:
         made.num_tickets = 0
     with tempfile.TemporaryDirectory() as folder:  # ssl takes files only. The key stays where it is
-        (path := Path(folder, "own.crt")).write_text(own.pem, encoding="ascii")
+        path = Path(folder, "own.crt")
+        writing.write_text(path, own.pem)
         made.load_cert_chain(path, key.path)
     return made
 
@@ -42,15 +45,17 @@ def dial(address: str, tls: ssl.SSLContext, theirs: Certificate) -> SecureSocket
         return faults.of_dialling(socket.gaierror(), address)
     except OSError as error:
         return faults.of_dialling(error, address)
-    secure = SecureSocket(raw, tls, theirs.host)
-    try:
-        secure.shake_hands()
-        if secure.tls.getpeercert(binary_form=True) != theirs.der:
-            raise ssl.SSLCertVerificationError
-        greet(secure, is_caller=True)
-    except (OSError, faults.LinkError) as error:
-        secure.close()
-        return error.fault if isinstance(error, faults.LinkError) else faults.of_handshake(error, address)
+    with ExitStack() as on_failure:
+        secure = SecureSocket(on_failure.enter_context(raw), tls, theirs.host)
+        try:
+            secure.shake_hands()
+            if secure.tls.getpeercert(binary_form=True) != theirs.der:
+                raise ssl.SSLCertVerificationError
+            greet(secure, is_caller=True)
+        except (OSError, faults.LinkError) as error:
+            secure.close()
+            return error.fault if isinstance(error, faults.LinkError) else faults.of_handshake(error, address)
+        on_failure.pop_all()
     return secure
 
 
