@@ -176,6 +176,67 @@ def test_a_run_that_heard_nobody_is_no_success(cli):
     cli(line, "quorum=0")
 
 
+def test_sites_that_hear_each_other_but_are_too_few_to_mix_do_not_finish(cli):
+    roster = tg.peers.create(nx.complete_graph("abc"), "net")
+    common = "peer roster=net model=linear rounds=3 settle=2 deadline=0.5 patience=100"
+    a, b = (f"{common} name={name} hydra.run.dir={name}" for name in "ab")
+    threading.Thread(target=echoing, args=(roster, "b", "a", torch.zeros(650)), daemon=True).start()
+    said, summary = cli(a, fails=True), summary_of("a")
+    assert "Warning: a did not mix in round 1" in said.err and "without having mixed once" in said.err
+    assert (summary["status"], summary["mixed_rounds"]) == ("cut off", 0) and "in 0 of 4 rounds" in said.out
+    assert summary["neighbours"]["b"]["dropped"] == 0 < summary["neighbours"]["b"]["unused"]
+    assert "in 0 of 5 rounds" in cli(a, "quorum=0").out
+    assert "Warning" not in cli(b, "rule=isolated", "quorum=0").err
+
+
+def test_a_peer_that_diverged_fails_also_when_it_is_run_again(cli):
+    tg.peers.create(nx.path_graph("ab"), "net")
+    line = "peer roster=net name=a byzantine=0 rounds=9 quorum=0 deadline=0.01 optimizer.lr=1e30 hydra.run.dir=a"
+    for _ in range(2):
+        assert "a has diverged" in cli(line, fails=True).err and summary_of("a")["status"] == "diverged"
+
+
+def test_settling_tells_how_far_a_broken_partner_was_and_that_it_stays_apart(cli):
+    roster = tg.peers.create(nx.star_graph(["a", "near", "next", "far"]), "net")
+    for name, value in {"near": 0.0, "next": 0.0, "far": 1e3}.items():
+        threading.Thread(target=echoing, args=(roster, name, "a", torch.full([650], value)), daemon=True).start()
+    said = cli(f"peer roster=net name=a model=linear rounds=3 settle=25 {PATIENT} hydra.run.dir=a")
+    near, far = (summary_of("a")["neighbours"][name] for name in ("near", "far"))
+    assert near["distance"] < 1e-3 < near["mean_distance"] < 10 and near["mean_gain"] > 100 * far["mean_gain"]
+    assert far["mean_distance"] == pytest.approx(1e3 * 650**0.5, rel=0.01)
+    assert "a has not settled on one model with far." in said.err and "in 28 of 28 rounds" in said.out
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_rounds_that_settled_do_not_count_as_trained_when_the_run_goes_on(cli, is_old):
+    tg.peers.create(nx.path_graph("ab"), "net")
+    line = "peer roster=net name=a byzantine=0 model=linear quorum=0 deadline=0.01 settle=3 hydra.run.dir="
+    cli(f"{line}whole rounds=7")
+    cli(f"{line}parts rounds=4")
+    if is_old:  # its config has the sum of both
+        checkpoint = torch.load(path := "parts/checkpoints/round_00000007.pt")
+        checkpoint["config"]["rounds"] += checkpoint["config"].pop("settle")
+        torch.save(checkpoint, path)
+    assert "Already finished" in cli(f"{line}parts rounds=4").out
+    assert "rounds is 3, but the run is at round 4" in cli(f"{line}parts rounds=3", fails=True).err
+    assert "Resuming after round 4" in cli(f"{line}parts rounds=7").out
+    whole, parts = tg.load_run("whole"), tg.load_run("parts")
+    assert parts.parameters.equal(whole.parameters) and [row["round"] for row in parts.metrics] == [*range(1, 11)]
+    assert [math.isnan(row["loss"]) for row in parts.metrics] == [False] * 7 + [True] * 3
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected", "warns"),
+    [("rule=local_clipping", 12, False), ("rule=isolated", 0, False), ("rule=gcr byzantine=3", 0, True)],
+)
+def test_a_simulated_run_counts_the_rounds_that_mixed_across_a_resume(cli, settings, expected, warns):
+    line = f"train topology=complete topology.nodes=5 model=linear byzantine=1 {settings} hydra.run.dir=run"
+    cli(line, "rounds=1")
+    said = cli(line, "rounds=12")
+    assert summary_of("run")["mixed_rounds"] == expected and f"in {expected} of 12 rounds" in said.out
+    assert ("5 of 5 nodes (0, 1, 2, 3, 4) had not mixed for 10 rounds" in said.err) == warns
+
+
 def test_sites_join_leave_and_change_their_keys_and_settle_on_one_model(cli):
     """The newcomer's first round is a move up, and it ends where the others do."""
     tg.peers.create(nx.path_graph(["a", "gone"]), "old")

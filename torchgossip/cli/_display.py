@@ -52,6 +52,14 @@ def _sites(summary: Mapping[str, Any]) -> dict[str, str]:
     return {"Sites": f"{score.name} on their own test samples: {listed}"}
 
 
+def mixing(summary: Mapping[str, Any]) -> dict[str, str]:
+    count, rounds = summary.get("mixed_rounds"), summary["round"]
+    if count is None:
+        return {}
+    whose = "" if "neighbours" in summary or count == rounds else ", at the node that mixed least"
+    return {"Mixed": f"in {count:,} of {rounds:,} rounds{whose}"}
+
+
 class Display(Watcher):
     """Only rank 0 speaks. In a sweep (`brief`), a run gets one line."""
 
@@ -154,7 +162,8 @@ class Display(Watcher):
         board = shlex.quote(process.shown(folder / storage.TENSORBOARD))
         if reason := summary.get("score_reason"):
             self.say(reason)
-        facts = _sites(summary) | {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {board}"}
+        facts = _sites(summary) | mixing(summary)
+        facts |= {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {board}"}
         if status in ("interrupted", "cut off"):
             facts["Resume"] = f"the same command with hydra.run.dir={shlex.quote(where)}"
         self.table(facts)

@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from torchgossip.cli._display import Display, headline
+from torchgossip.cli._display import Display, headline, mixing
 from torchgossip.jobs import process, trial
 from torchgossip.runs.configs import Config
 
@@ -18,6 +18,7 @@ def run(config: Config, folder: Path, display: Display) -> None:
     display.say("The trial is over.", "bold")
     display.table(
         {"Peers": line(summary)}
+        | mixing(summary)
         | ({"Simulator": line(summary["simulator"])} if summary["simulator"] else {})
         | {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {shlex.quote(where)}"}
     )

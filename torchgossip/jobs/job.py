@@ -58,6 +58,10 @@ class Job(ABC):
         """Further entries of `summary.json`."""
         return {}
 
+    def judge(self, summary: dict[str, Any]) -> None:
+        """Raise if a run with this summary is no success. To an experiment, any ending is a result."""
+        return
+
     @abstractmethod
     def state_dict(self) -> dict[str, Any]: ...
 
@@ -72,8 +76,8 @@ class Job(ABC):
 class SimulatedJob(Job):
     """One that holds the whole network, and its gossip."""
 
-    def __init__(self, config: Config) -> None:
-        self.network = make_network(config)
+    def __init__(self, config: Config, network: Network | None = None) -> None:
+        self.network = network or make_network(config)
         settings, seed = config["gossip"], config["seed"]
         self.gossip = Gossip(
             self.network,

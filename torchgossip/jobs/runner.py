@@ -19,6 +19,7 @@ from torchgossip.report import network_picture
 from torchgossip.runs import checkpoints
 from torchgossip.runs.configs import Config
 from torchgossip.runs.metric_log import Row
+from torchgossip.runs.phases import Phases
 from torchgossip.runs.resuming import StoredRun
 from torchgossip.runs.run_folder import RunFolder
 from torchgossip.training.scoring import progress
@@ -36,6 +37,7 @@ def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, wa
         ranks.on_first(lambda: stored.check_inputs(job.fingerprints) if stored else None)
         if done is not None and (not isinstance(job, Scored) or job.scoring.would_repeat(done)):
             watcher.closing(done, path, earlier=True)
+            job.judge(done)
             return
         untrained = _resume(job, stored) if resumes else {}
         watcher.setup(job.name or config["command"], job.facts, job.round)
@@ -47,13 +49,14 @@ def run(make_job: Callable[[Config, Ranks], Job], config: Config, path: Path, wa
         signals = stack.enter_context(Deferral(watcher.is_cancelled))
         if folder and stored:
             folder.begin(config, job.columns, stored.rows, network_picture.pixels(job.network))
-        with watcher.progress(job.round, config["rounds"]) as show:
+        with watcher.progress(job.round, Phases.of(config).rounds) as show:
             summary = _Loop(job, config, ranks, folder, untrained).run(signals, show)
         if folder:
             folder.finish(summary)
         watcher.closing(summary, path)
     if job.failure:
         raise job.failure
+    job.judge(summary)
     # A signal that came too late for this run still ends its sweep.
     if summary["status"] == "interrupted" or (watcher.brief and signals.answer(finished=True)):
         raise signals.ending or SystemExit(128 + signal.SIGTERM)  # the latter if another rank got the signal
@@ -72,6 +75,7 @@ class _Loop:
         self._job, self._config, self._ranks, self._folder, self._kept = job, config, ranks, folder, kept
         self._scores: Row = dict.fromkeys(job.scores, math.nan)
         self._scored_round: float | None = None
+        self._last = Phases.of(config).rounds
         for row in folder.rows if folder else ():
             self._note(row)
 
@@ -98,7 +102,7 @@ class _Loop:
 
     def _round(self) -> None:
         job, coming = self._job, self._job.round + 1
-        scored = coming == self._config["rounds"] or self._is_due("eval_every", coming)
+        scored = coming == self._last or self._is_due("eval_every", coming)
         logged = scored or self._is_due("log_every", coming)
         if (measured := job.advance(measure=logged)) is None:
             return
@@ -119,7 +123,7 @@ class _Loop:
         self._ranks.on_first(lambda: folder.save(job.round, state, job.fingerprints) if folder else None)
 
     def _is_over(self) -> bool:
-        return self._job.diverged or self._job.round >= self._config["rounds"]
+        return self._job.diverged or self._job.round >= self._last
 
     def _is_due(self, key: str, round: int) -> bool:
         return (every := self._config.get(key, 0)) > 0 and round % every == 0

@@ -7,15 +7,17 @@ from typing import Any
 
 from torchgossip.attacks import Backdoor
 from torchgossip.distributed.ranks import Ranks
-from torchgossip.jobs import runner
+from torchgossip.jobs import crowding, runner
 from torchgossip.jobs.job import SimulatedJob, traffic
 from torchgossip.jobs.learner import Learner
+from torchgossip.jobs.mixing import MixingCount
 from torchgossip.jobs.scores import Scores
 from torchgossip.jobs.watching import Watcher
+from torchgossip.rules import Isolated
 from torchgossip.runs.configs import Config
 from torchgossip.runs.metric_log import Row
 from torchgossip.support import checks
-from torchgossip.training.trainer import RoundRecord, trainer_of
+from torchgossip.training.trainer import RoundRecord, mixed_nodes, trainer_of
 
 
 def run(config: Config, folder: Path, watcher: Watcher) -> None:
@@ -24,12 +26,14 @@ def run(config: Config, folder: Path, watcher: Watcher) -> None:
 
 class TrainJob(SimulatedJob):
     def __init__(self, config: Config, ranks: Ranks, nodes_only: bool = False) -> None:
-        super().__init__(config)
+        super().__init__(config, crowding.network_for_training(config))
         self._steps, self._bits = checks.count("gossip.steps", config["gossip"]["steps"]), config["gossip"].get("bits")
         self._batch_size = config["eval_batch_size"]
         self.learner = Learner(config, self.network.nodes, ranks)
         self._new_scoring = partial(Scores, config, self.learner, nodes_only)
         self.trainer, self.scoring = trainer_of(self.learner.local, self.gossip, self._steps), self._new_scoring()
+        is_alone = isinstance(self.gossip.rule, Isolated) or not (self._steps and self.network.num_edges)
+        self._mixing = MixingCount(self.network.nodes, config["rounds"], not (is_alone or nodes_only))
         self.fingerprints |= self.learner.fingerprints
         self.scores = self.scoring.columns + ["backdoor_success"] * isinstance(self.gossip.attack, Backdoor)
         self.columns = [field.name for field in dataclasses.fields(RoundRecord)] + self.scores
@@ -43,10 +47,13 @@ class TrainJob(SimulatedJob):
         return self.trainer.diverged
 
     def advance(self, measure: bool) -> Row:
+        row = {}
         if measure:
-            return vars(self.trainer.step())
-        self.trainer.fit(1)
-        return {}
+            row = vars(self.trainer.step())
+        else:
+            self.trainer.fit(1)
+        self._mixing.note(mixed_nodes(self.trainer), self.round)
+        return row
 
     def evaluate(self) -> Row:
         row = self.scoring.row()
@@ -55,13 +62,17 @@ class TrainJob(SimulatedJob):
             row["backdoor_success"] = float(success.mean())
         return row
 
+    def summary(self) -> dict[str, Any]:
+        return {"mixed_rounds": self._mixing.least} | super().summary()
+
     def state_dict(self) -> dict[str, Any]:
-        return self.trainer.state_dict() | self.learner.stored()
+        return self.trainer.state_dict() | self.learner.stored() | self._mixing.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.learner.prepare_for(state)
         self.trainer, self.scoring = trainer_of(self.learner.local, self.gossip, self._steps), self._new_scoring()
         self.trainer.load_state_dict(state)
+        self._mixing.load_state_dict(state)
 
     def facts(self) -> dict[str, str]:
         return super().facts() | self.learner.facts() | traffic(self._bits, self.trainer.parameters[0])

@@ -23,6 +23,7 @@ INCIDENTAL = frozenset(
 _ADDED = {
     "precision": "float32",
     "compile": False,
+    "settle": 0,
     "attack.around": "self",
     "attack.relative": False,
     edition.KEY: 1,
@@ -81,7 +82,7 @@ def changes(stored: Config, wanted: Config) -> list[str]:
 
 
 def _changes(old: Any, new: Any, key: str) -> list[str]:
-    if key in INCIDENTAL or key == "rounds":
+    if key in INCIDENTAL or key in ("rounds", "settle"):
         return []
     before, after = {} if old is None else old, {} if new is None else new
     # Where a whole option was swapped, its own settings need no mention.

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgossip.files import edition
-from torchgossip.runs import checkpoints, configs, metric_log, run_folder, storage
+from torchgossip.runs import checkpoints, configs, metric_log, phases, run_folder, storage
 
 
 class StoredRun:
@@ -30,13 +30,21 @@ class StoredRun:
             self._refuse(f"{'; '.join(changes)}. Restore the settings")
         if (base := (self.state or {}).get("base")) and self.config["model"].get("revision") is None:
             self.config |= {"model": self.config["model"] | {"revision": base["revision"]}}  # as the hub had it then
-        if (done := checkpoint.get("round", 0)) > config["rounds"]:
-            self._refuse(f"rounds is {config['rounds']}, but the run is at round {done}. Raise rounds")
+        done, wanted = checkpoint.get("round", 0), phases.Phases.of(config)
+        trained = phases.trained(checkpoint["config"], done, self.rows, wanted.training) if checkpoint else 0
+        if trained > wanted.training:
+            self._refuse(f"rounds is {wanted.training}, but the run is at round {trained}. Raise rounds")
+        start = wanted.resumed(done, trained)
+        if self.state is not None and start < done:
+            self.state["round"] = start
+            self.rows = [row for row in self.rows if row["round"] <= start]
         summary = run_folder.read_summary(folder) or {}
-        ended = summary.get("status") == "diverged" or (
-            summary.get("status") == "finished" and done == config["rounds"]
-        )
-        self.summary = summary if ended and summary["round"] == done else None
+        is_finished = summary.get("status") == "finished" and start == wanted.rounds
+        has_ended = is_finished or summary.get("status") == "diverged"
+        self.summary = summary if has_ended and summary["round"] == done else None
+        if self.summary is not None:  # nothing will be written again, so damage is told now
+            run_folder.checked_rows(folder, self.rows)
+            run_folder.read_config(folder / storage.CONFIG)
 
     def check_inputs(self, fingerprints: dict[str, str]) -> None:
         for name, stored in self._fingerprints.items():

@@ -18,6 +18,8 @@ from torchgossip.training.batches import Batch
 from torchgossip.training.steps.local import LocalTraining
 from torchgossip.training.workbench import LocalSteps, RoundOfTraining, Workbench
 
+_SAMPLED_COLUMNS = 256
+
 
 class GossipPhase:
     def __init__(self, steps: int, local: LocalTraining) -> None:
@@ -25,6 +27,7 @@ class GossipPhase:
         self._learning_rate, self._sizes = 0.0, [length(shard, "A shard") for shard in local.shards]
         self._sum_before: Tensor | None = None
         self._rows_before: Tensor | None = None
+        self._sample: tuple[Tensor, Tensor] | None = None
 
     def before_local_steps(self, gossip: Gossip) -> None:
         """Note where the nodes start, if the attack can ask how they moved."""
@@ -43,12 +46,22 @@ class GossipPhase:
         x = self._ranks.to_columns(rows, nodes)
         start = Spread.of(x) if measure else None
         host = Host(self._ranks, rows.shape[1], training, training.node_losses, self._sizes, parameters.itemsize)
+        before = _sampled(x)
         stats = [vars(s) for s in run_phase(gossip, x, self._steps, host)]
+        self._sample = before, _sampled(x)
         errors = Errors() if start is None else Spread.of(x).errors_since(start)
         self._ranks.to_rows(x, rows)
         if rows is not parameters:
             parameters.copy_(rows)
         return {key: statistics.fmean(s[key] for s in stats) for key in stats[0]} if stats else {}, errors
+
+    def mixed(self) -> Tensor:
+        """`[n]`: whether the last phase moved each node, or found all at one place. Every rank must ask."""
+        assert self._sample is not None
+        before, after = self._sample
+        differences = torch.stack([(after != before).any(1), (before != before[0]).any(1)])
+        moved, apart = self._ranks.sum(differences.float()).cpu() > 0
+        return moved if apart.any() or len(moved) == 1 else torch.ones_like(moved)
 
     def triggered(self, attack: Backdoor, batches: Iterable[Batch]) -> Iterator[Batch]:
         """The samples of the other classes than the target, with the trigger and the target label."""
@@ -64,6 +77,12 @@ class GossipPhase:
         lengths = None if self._rows_before is None else self._rows_before.sub_(parameters).norm(dim=1).sum()
         self._sum_before = self._rows_before = None
         return LocalSteps(last, self._learning_rate, total, lengths)
+
+
+def _sampled(x: Tensor) -> Tensor:
+    """Evenly spaced columns, up to the last, which as an output's bias differs wherever anything does."""
+    stride = max(1, x.shape[1] // _SAMPLED_COLUMNS)
+    return x[:, (x.shape[1] - 1) % stride :: stride].clone()
 
 
 def _sum(parameters: Tensor) -> Tensor:

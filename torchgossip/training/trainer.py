@@ -210,5 +210,10 @@ def trainer_of(local: LocalTraining, gossip: Gossip, gossip_steps: int) -> Train
     return trainer
 
 
+def mixed_nodes(trainer: Trainer) -> Tensor:
+    """`[n]`: whether each node mixed in the last round."""
+    return trainer._phase.mixed()
+
+
 def local_of(trainer: Trainer) -> LocalTraining:
     return trainer._local

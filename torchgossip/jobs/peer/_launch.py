@@ -21,13 +21,13 @@ def run(config: Config, folder: Path, watcher: Watcher, prepare: Callable[[PeerJ
     stored: Config = {key: value for key, value in config.items() if key != "peer"} | {
         "node": name_of(own["name"]),
         "shard": data.is_sharded(config, own["shard"]),
+        "settle": checks.count("settle", own["settle"]),
         "topology": {"_target_": "roster"},
         "attack": own.get("attack", {"_target_": None}),  # known in a trial only
     }
     is_check = checks.flag("check", own["check"])
-    if (settle := checks.count("settle", own["settle"])) or is_check:  # a schedule ends with the local steps
+    if is_check:
         stored = configs.as_begun(stored, run_folder.read_config(folder / storage.CONFIG))
-        stored["rounds"] += settle
     jobs: list[PeerJob] = []
     with ExitStack() as stack:
 

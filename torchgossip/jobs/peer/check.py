@@ -27,8 +27,9 @@ def run(job: PeerJob, config: Config, own: Config, watcher: Watcher) -> None:
         watcher.say(f"A round will take about {_time(work + steps * exchange)}: {parts}.")
         for line in advice(links, config, work, size, job.peer.message_size(_FEWEST_BITS)):
             watcher.say(line)
-        if exchange > own["deadline"]:
-            troubles.append(f"A message takes longer than the deadline. Set deadline={math.ceil(2 * exchange)}")
+        longest = _exchange(links, job.peer.message_size(None)) if config["settle"] else exchange
+        if longest > own["deadline"]:
+            troubles.append(f"A message takes longer than the deadline. Set deadline={math.ceil(2 * longest)}")
     if troubles:
         raise ValueError("\n  ".join(["The check has failed.", *(f"{trouble}." for trouble in troubles)]))
     watcher.say("All is well.", "bold")

@@ -47,10 +47,10 @@ def own_part(dataset: Dataset[Any], partition: str | None, names: list[str], row
     return [plugins.make("partition", partition_for(dataset, json.loads(partition)), dataset, **known)[row]]
 
 
-def shared(config: Config, settle: int, learner: Learner) -> dict[str, Any]:
+def shared(config: Config, learner: Learner) -> dict[str, Any]:
     """Besides what every `Peer` compares. The rule, the loss and the optimizer are a site's own business."""
     model = {key: value for key, value in config["model"].items() if key not in _LOCAL_TO_A_SITE}
-    found = {"model": _described(model), "seed": config["seed"], "rounds": config["rounds"], "settle": settle}
+    found = {"model": _described(model)} | {key: config[key] for key in ("seed", "rounds", "settle")}
     found |= {"gossip.steps": config["gossip"]["steps"], "partition": _described(config["partition"])}
     found |= {} if config["shard"] else {"partition": None}
     found[terms.INITIAL] = terms.rough_digest([learner.local.executor.x[0]])  # now, before any step or checkpoint

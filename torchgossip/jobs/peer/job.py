@@ -18,16 +18,21 @@ from torchgossip.jobs.peer.log import Log
 from torchgossip.jobs.peer.notes import SiteNotes
 from torchgossip.jobs.scores import Scores
 from torchgossip.jobs.watching import Watcher
-from torchgossip.peers import CutOff
+from torchgossip.peers import CutOff, PeerStats
 from torchgossip.peers.attended import AttendedPeer
 from torchgossip.peers.identity.roster import Roster
-from torchgossip.rules import Rule, VectorRule
+from torchgossip.rules import Isolated, Rule, VectorRule
 from torchgossip.runs import configs
 from torchgossip.runs.configs import Config
 from torchgossip.runs.metric_log import Row
+from torchgossip.runs.phases import SETTLING, TRAINING, Phases
 from torchgossip.support import checks, layout, seeds
 
 WAITS = "deadline", "grace", "quorum", "patience"
+
+
+class DivergedError(ValueError):
+    """A node's parameters are no longer finite."""
 
 
 class _SignalledError(Exception):
@@ -36,8 +41,6 @@ class _SignalledError(Exception):
 
 class PeerJob(Job):
     """Its peer is connected from the first round until the run has finished, or the `with` block ends.
-
-    The config's `rounds` include those that only settle.
 
     Attributes:
         after_round, may_leave: for a trial, which follows its nodes and keeps them until all have finished.
@@ -48,14 +51,13 @@ class PeerJob(Job):
     def __init__(self, config: Config, ranks: Ranks, own: Config, folder: Path, watcher: Watcher) -> None:
         roster, name = Roster.read(str(own["roster"])), config["node"]
         roster.row(name)
-        rule, self._training_rounds = make_rule(config), config["rounds"] - own["settle"]
+        rule, self._phases = make_rule(config), Phases.of(config)
         require_local(rule)
         holders = own.get("names") or list(roster.sites)  # a trial's attackers get no shard
         self._notes = SiteNotes(
             folder, name, holders if config["shard"] else None, checks.flag("secret", own["secret"])
         )
-        training = config | {"rounds": self._training_rounds}
-        self._learner = data.learner(training, ranks, list(roster.sites), self._notes, own["encoder"])
+        self._learner = data.learner(config, ranks, list(roster.sites), self._notes, own["encoder"])
         self._local, self.scoring = self._learner.local, Scores(config, self._learner)
         self._model = layout.model_on_row(self._local.recipe.model, self._local.executor.x[0])
         self._round, self._diverged, self.scores = 0, False, self.scoring.columns
@@ -70,17 +72,19 @@ class PeerJob(Job):
             step_size=config["gossip"]["step_size"],
             weights=config["weights"],
             seed=config["seed"],
-            rounds=config["rounds"] * self._steps,
+            rounds=self._phases.rounds * self._steps,
             listen=own["listen"],
             bits=config["gossip"].get("bits"),
             by_size=config["gossip"].get("by_size") or False,
-            shared=data.shared(training, own["settle"], self._learner),
+            local_steps=config["local_steps"],
+            shared=data.shared(config, self._learner),
             **{key: own[key] for key in WAITS},
         )
         self.peer.on_wait = self._wait
         self.network, self.fingerprints = roster.network(config["weights"]), self._learner.fingerprints
         self.log = Log(sorted(self.peer.neighbours, key=roster.row), watcher.say)
-        self._config, self._may_be_alone = config, own["quorum"] == 0 or not self.peer.neighbours
+        self._config, self._mixed = config, {TRAINING: 0, SETTLING: 0}  # rounds
+        self._may_be_alone = own["quorum"] == 0 or not self.peer.neighbours or isinstance(rule, Isolated)
         self._about = _about(config, roster, rule, self.peer)
         self._connection: ExitStack | None = None
         self.after_round: Callable[[int], None] = lambda round: None
@@ -102,44 +106,75 @@ class PeerJob(Job):
     def diverged(self) -> bool:
         return self._diverged
 
+    @property
+    def phase(self) -> str:
+        return self._phases.after(self._round)
+
     def advance(self, measure: bool) -> Row | None:
         if self._connection is None:
             self._notes.save()
             self._connection = ExitStack()
             self._connection.enter_context(self.peer)
         x, coming = self._local.executor.x, self._round + 1
-        self._stepped = row = self.step_locally() if self._stepped is None else self._stepped
+        row = {"loss": math.nan, "learning_rate": 0.0}
+        if self.phase == TRAINING:
+            self._stepped = row = self._stepped or self.step_locally()
         try:
             row = row | (self._gossip() if x.isfinite().all() else {})
         except (CutOff, _SignalledError) as error:
             self.failure = error if isinstance(error, CutOff) else None
             return None
         self._round, self._diverged = max(coming, self.peer.round // self._steps), not x.isfinite().all()
-        self._local.skip(max(0, min(self._round, self._training_rounds) - coming))
+        self._local.skip(max(0, min(self._round, self._phases.training) - coming))
         self._stepped = None
-        if coming < self.round == self._config["rounds"]:  # the runner did not know that this is the last
+        if coming < self.round == self._phases.rounds:  # the runner did not know that this is the last
             row |= self.evaluate()
         self.after_round(self.round)
         return row | {"round": self.round}
 
     def step_locally(self) -> Row:
-        if self._round >= self._training_rounds:
-            return {"loss": math.nan, "learning_rate": 0.0}
         with seeds.borrowed_globals(self._local.executor.x.device):
             return {"learning_rate": self._local.learning_rate, "loss": self._local.step(self._round)}
 
     def _gossip(self) -> Row:
         peer, steps, loss = self.peer, self._steps, partial(self._local.latest_loss, self._model, self._round)
+        is_training, mixed = self.phase == TRAINING, False
+        if not is_training:
+            peer.settle()
         while True:
             stats = peer.gossip(loss, reset=peer.round % steps == 0)
-            row = self.log.note(stats)
+            row, mixed = self.log.note(stats, is_training), mixed or stats.mixed
             if peer.round % steps == 0:
                 break
-        if peer.round == self._config["rounds"] * steps and not (self.log.has_heard or self._may_be_alone):
-            peer.round = self._round * steps
-            problems = {name: one.problem for name, one in stats.neighbours.items()}
-            raise CutOff(f"{peer.name} came to its last round without having heard any neighbour.", problems)
+        self._mixed[self.phase] += mixed
+        if peer.round == self._phases.rounds * steps and not self._may_be_alone:
+            if not any(self._mixed.values()):
+                peer.go_back(self._round * steps)
+                raise self._never_mixed(stats)
+            self._warn_at_the_end(stats, is_training)
         return row | {"threshold": stats.threshold}
+
+    def _never_mixed(self, stats: PeerStats) -> CutOff:
+        problems = {
+            name: one.problem or "answered, but its messages went unused" for name, one in stats.neighbours.items()
+        }
+        reason = f"{self.peer.name} came to its last round without having "
+        if not self.log.has_heard:
+            return CutOff(reason + "heard any neighbour.", problems)
+        remedy = "Start afresh with more sites or a lower `byzantine`, or set quorum=0 to end this run alone."
+        return CutOff(f"{reason}mixed once: it had too few messages for its rule. {remedy}", problems)
+
+    def _warn_at_the_end(self, stats: PeerStats, is_training: bool) -> None:
+        name, mixed, rounds = self.peer.name, self._mixed[TRAINING], self._phases.training
+        if 2 * mixed < rounds:
+            warnings.warn(f"{name} mixed in only {mixed:,} of the {rounds:,} rounds of training.", stacklevel=1)
+        apart = [] if is_training else self.log.unsettled(stats)
+        if apart:
+            warnings.warn(
+                f"{name} has not settled on one model with {checks.some(apart, 6)}. Unless that site is faulty, raise "
+                "settle at all sites, and run the same commands again.",
+                stacklevel=1,
+            )
 
     def _wait(self, problems: dict[str, str]) -> None:
         if self.is_signalled():
@@ -151,22 +186,35 @@ class PeerJob(Job):
 
     def summary(self) -> dict[str, Any]:
         """A run that has ended first sees its last message off, so that all its bytes are counted."""
-        if self._connection and (self._diverged or self._round == self._config["rounds"]):
+        if self._connection and (self._diverged or self._round == self._phases.rounds):
             while not (self.may_leave() or self.is_signalled()):
                 time.sleep(0.01)
             self._connection.close()
-        return {"bytes_per_link": round(self.peer.bytes_per_link), "neighbours": self.log.summary()}
+        traffic = {"mixed_rounds": sum(self._mixed.values()), "bytes_per_link": round(self.peer.bytes_per_link)}
+        return traffic | {"neighbours": self.log.summary()}
+
+    def judge(self, summary: dict[str, Any]) -> None:
+        if summary["status"] == "diverged":
+            raise DivergedError(
+                f"{self.peer.name} has diverged, and has no usable model. Lower optimizer.lr, set max_grad_norm or "
+                "take a robust rule, and start in another hydra.run.dir."
+            )
 
     def state_dict(self) -> dict[str, Any]:
         own = {"round": self._round, "diverged": self._diverged, "stepped": self._stepped}
-        own |= {"peer": self.peer.state_dict(), "neighbours": self.log.totals, "distances": self.log.distances}
+        own |= {"peer": self.peer.state_dict(), "mixed": self._mixed} | self.log.state_dict()
         return own | self._local.state_dict() | self._learner.stored()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._round, self._diverged, self._stepped = state["round"], state["diverged"], state.get("stepped")
         self._local.load_state_dict(state)
         self.peer.load_state_dict(state["peer"])
-        self.log.resume(state["neighbours"], state.get("distances", {}))
+        self.log.load_state_dict(state)
+        self._mixed = state.get("mixed", {TRAINING: min(self._round, self.log.most_used // self._steps), SETTLING: 0})
+        if self.phase == TRAINING:
+            self._mixed[SETTLING] = 0
+        if self.peer.round >= (self._round + 1) * self._steps:  # it had settled, and is to train on
+            self.peer.go_back(self._round * self._steps)
         self._list_columns()
 
     def facts(self) -> dict[str, str]:
@@ -174,8 +222,10 @@ class PeerJob(Job):
         whose = f"a shard ({name_of(config['partition'])})" if config["shard"] else "all of the training part"
         facts["Data"] = f"{name_of(config['data'])}: {len(self._learner.data.shards[0]):,} samples, {whose}"
         facts["Training"] += ", drawn from this site's secret" * (self._notes.secret is not None)
-        if settle := config["rounds"] - self._training_rounds:
-            facts["Training"] += f"; then {settle:,} rounds to settle"
+        if self._phases.settling:
+            facts["Settling"] = f"{self._phases.settling:,} more rounds, with exact messages and no local steps"
+            if layout.local_state(self._model):
+                facts["Settling"] += ". The model's buffers, such as BatchNorm's statistics, stay each site's own"
         return self._about | facts | traffic(config["gossip"].get("bits"), self._local.executor.x[0])
 
     def _list_columns(self) -> None:

@@ -2,16 +2,17 @@
 
 import math
 import re
+import statistics
 import time
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 from torchgossip.peers import PeerStats
 from torchgossip.runs.metric_log import Row
 
-_KINDS = ("answered", "late", "rejected", "clipped", "dropped")
+_KINDS = ("answered", "late", "rejected", "clipped", "dropped", "unused")
 _FIGURES = ("seconds", "distance", "gain")
+_SETTLED = 0.01  # of the usual distance in training
 _QUIET = 3.0  # seconds of a wait before it is mentioned
 
 
@@ -20,12 +21,12 @@ class Log:
 
     Attributes:
         totals: for each neighbour, former ones included, in how many exchanges it was of each kind.
-        distances: to each neighbour, when it was last heard.
     """
 
     def __init__(self, neighbours: list[str], say: Callable[[str], None]) -> None:
         self.totals = {name: dict.fromkeys(_KINDS, 0) for name in neighbours}
-        self.distances: dict[str, float] = {}
+        self._distances: dict[str, float] = {}  # when each was last heard
+        self._means: dict[str, dict[str, list[float]]] = {"distance": {}, "gain": {}}  # in training: a sum and a count
         self._say, self._present = say, set(neighbours)
         self._problems: dict[str, str] = {}
         self._said: dict[str, str] = {}  # of each neighbour, without its numbers
@@ -39,11 +40,19 @@ class Log:
     def has_heard(self) -> bool:
         return any(totals["answered"] for totals in self.totals.values())
 
-    def resume(self, totals: dict[str, dict[str, int]], distances: dict[str, float]) -> None:
-        if joined := [name for name in self.totals if name not in totals]:
+    @property
+    def most_used(self) -> int:
+        """The most messages of one neighbour that the rule took a part of."""
+        return max((one["answered"] - one["dropped"] - one["unused"] for one in self.totals.values()), default=0)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"neighbours": self.totals, "distances": self._distances, "means": self._means}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if joined := [name for name in self.totals if name not in state["neighbours"]]:
             self._say(f"New in the roster: {', '.join(joined)}.")
-        self.totals |= totals
-        self.distances = dict(distances)
+        self.totals |= {name: dict.fromkeys(_KINDS, 0) | totals for name, totals in state["neighbours"].items()}
+        self._distances, self._means = dict(state.get("distances", {})), state.get("means", self._means)
 
     def wait(self, round: int, problems: dict[str, str]) -> None:
         self._waiting_since, self._problems = min(self._waiting_since, time.monotonic()), problems
@@ -52,29 +61,56 @@ class Log:
                 if self._is_news(name, problem):
                     self._say(f"Round {round}: waiting for {name}, which {problem}.")
 
-    def note(self, stats: PeerStats) -> Row:
+    def note(self, stats: PeerStats, is_training: bool) -> Row:
         kinds = {kind: getattr(stats, kind) for kind in _KINDS}
         for kind, names in kinds.items():
             for name in names:
                 self.totals[name][kind] += 1
-        self.distances |= {name: stats.neighbours[name].distance for name in stats.answered}
+        self._distances |= {name: stats.neighbours[name].distance for name in stats.answered}
+        if is_training:
+            self._add_to_means(stats)
         self._problems, self._waiting_since = {name: one.problem for name, one in stats.neighbours.items()}, math.inf
         self._announce(stats)
         row: Row = {f"neighbours/{kind}": len(names) for kind, names in kinds.items()}
         return row | {f"{f}/{name}": getattr(one, f) for f in _FIGURES for name, one in stats.neighbours.items()}
 
+    def unsettled(self, stats: PeerStats) -> list[str]:
+        """The neighbours that were not near when last heard, as against how far a typical one was in training."""
+        means = [self._mean("distance", name) for name in stats.neighbours]
+        usual = statistics.median_low([mean for mean in means if mean is not None] or [math.inf])
+        return [name for name in stats.neighbours if not self._distances.get(name, math.nan) <= _SETTLED * usual]
+
     def summary(self) -> dict[str, dict[str, Any]]:
-        return {
-            name: totals | {"distance": self.distances.get(name), "problem": self._problems.get(name) or None}
-            for name, totals in self.totals.items()
-        }
+        found: dict[str, dict[str, Any]] = {}
+        for name, totals in self.totals.items():
+            means = {f"mean_{figure}": self._mean(figure, name) for figure in self._means}
+            latest = {"distance": self._distances.get(name), "problem": self._problems.get(name) or None}
+            found[name] = totals | means | latest
+        return found
 
     def lines(self) -> dict[str, str]:
         found = {}
         for name, totals in self.totals.items():
-            found[name] = ", ".join(f"{kind} {n:,}" for kind, n in (+Counter(totals)).items())
-            found[name] += f"; at a distance of {self.distances[name]:.3g}" if name in self.distances else ""
+            parts = [", ".join(f"{kind} {n:,}" for kind, n in totals.items() if n and kind != "clipped")]
+            distance, gain = self._mean("distance", name), self._mean("gain", name)
+            if gain is not None:
+                parts.append(f"mean gain {gain:.2g}")
+            if distance is not None:
+                parts.append(f"distance {distance:.3g} in training, and {self._distances[name]:.3g} at last")
+            found[name] = "; ".join(parts)
         return found
+
+    def _add_to_means(self, stats: PeerStats) -> None:
+        for figure, sums in self._means.items():
+            for name, neighbour in stats.neighbours.items():
+                value = getattr(neighbour, figure)
+                if math.isfinite(value):
+                    total, count = sums.get(name, (0.0, 0))
+                    sums[name] = [total + value, count + 1]
+
+    def _mean(self, figure: str, name: str) -> float | None:
+        total, count = self._means[figure].get(name, (0.0, 0))
+        return total / count if count else None
 
     def _announce(self, stats: PeerStats) -> None:
         present = set(stats.answered)

@@ -120,5 +120,6 @@ def _summary(folders: dict[str, Path], simulator: Path | None) -> dict[str, Any]
     accuracies = [node["accuracy_mean"] for node in nodes.values()] if scores.get("accuracy_mean") is not None else []
     status = "finished" if all(node.get("status") == "finished" for node in nodes.values()) else "diverged"
     found = {"status": status, "round": min(node["round"] for node in nodes.values())} | scores
+    found["mixed_rounds"] = min(node.get("mixed_rounds", 0) for node in nodes.values())
     found |= {"accuracy_min": min(accuracies, default=None), "nodes": nodes}
     return found | {"simulator": simulator and run_folder.read_summary(simulator)}

@@ -3,14 +3,14 @@
 import os
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torchgossip.gossip.shadow import Shadow
 from torchgossip.jobs import errors, peer, process
-from torchgossip.jobs.peer.job import WAITS, PeerJob
+from torchgossip.jobs.peer.job import WAITS, DivergedError, PeerJob
 from torchgossip.jobs.train import TrainJob
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers.attacker import Attacker
@@ -49,7 +49,7 @@ def honest(cast: Cast, name: str, log: Path, rounds: dict[str, Any], kill_at: in
     own = {key: cast.own[key] for key in WAITS} | dict.fromkeys(("key", "listen", "encoder"))
     own |= {"shard": True, "check": False, "secret": False, "settle": 0}
     own |= {"roster": cast.roster, "name": name, "names": list(cast.folders), "attack": cast.config["attack"]}
-    with _writing_to(log):
+    with _writing_to(log), suppress(DivergedError):  # that is the trial's result
         peer.run(_for_nodes(cast) | {"peer": own}, cast.folders[name], cast.watcher(), prepare)
 
 
