@@ -65,6 +65,7 @@ def restored(encoder):
         (["train/images/{}", "val/images/{}", "test/images/{}"], (10, 10)),
         (["{}/train", "{}/test"], (10, 10)),
         (["download/pets/{}"], (8, 2)),
+        (["training_data/train/{}", "training_data/test/{}"], (10, 10)),
         (["train/{}"], (8, 2)),
         (["{}/images"], (8, 2)),
         (["{0}/{0}_a", "{0}/{0}_b"], (16, 4)),
@@ -215,6 +216,7 @@ def test_a_table_that_does_not_fit_its_images():
     for table, cause in [
         (listing().replace("dark2.png", "dark9.png"), r"name no image, or several: 'dark9.png' \(row 4\)"),
         (listing().replace("dark2.png", "dark1.png"), "dark1.png is listed twice"),
+        (listing().assign(image=listing().file_name), "each of file_name, image names images"),
         (listing().rename(columns={"label": "finding"}), r"not evident.*data\.target"),
     ]:
         table.to_csv("root/metadata.csv", index=False)

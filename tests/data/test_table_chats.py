@@ -107,6 +107,11 @@ def test_a_broken_chat_is_named(odd, cause):
         tg.data.table(pd.DataFrame({"messages": [*CHATS[:3], odd]}), text="messages")
 
 
+def test_an_unknown_role_is_named():
+    with pytest.warns(UserWarning, match="role 'agent'"):
+        tg.data.table(pd.DataFrame({"m": [*CHATS, [*CHATS[0], {"role": "Agent", "content": "Hi"}]]}), text="m")
+
+
 def test_settings_that_contradict_each_other():
     for settings, cause in [
         ({"answer": "reply"}, "Name it in data.text"),

@@ -59,6 +59,11 @@ def test_json_gives_the_features_that_a_frame_does():
     torch.testing.assert_close(read[0].tensors, wanted[0].tensors)
 
 
+def test_a_pasted_block_loses_its_fence():
+    for name, lines in {"a.jsonl": [json.dumps({"note": note}) for note in PLAIN], "a.csv": ["note", *PLAIN]}.items():
+        assert in_order(tg.data.table(write(name, ["```", *lines, "```"]), text="note")) == PLAIN
+
+
 def test_damaged_json():
     lines = [json.dumps({"note": note}) for note in PLAIN]
     with pytest.raises(ValueError, match="line 3 is not valid JSON"):
@@ -152,7 +157,9 @@ LISTS = [["a"], ["a", "b c"], ["b c"], ["d", "a"], ["d"]] * 4
 TICKS = [[1, 0, 0], [1, 1, 0], [0, 1, 0], [1, 0, 1], [0, 0, 1]] * 4
 
 
-@pytest.mark.parametrize("spell", [list, json.dumps, repr, ",".join, ", ".join, ";".join, "|".join])
+@pytest.mark.parametrize(
+    "spell", [list, json.dumps, repr, ",".join, ", ".join, ";".join, "|".join, lambda labels: str(tuple(labels))]
+)
 def test_lists_of_labels(spell):
     table = notes().assign(tags=[spell(labels) for labels in LISTS])
     table.to_parquet("a") if spell is list else table.to_csv("a", index=False)

@@ -1,5 +1,6 @@
 """Tables that would be misread in silence, or refused for the wrong reason."""
 
+import datetime
 import io
 import re
 import zipfile
@@ -315,3 +316,13 @@ def test_unused_columns_may_share_a_name(save):
     assert encoder.encode(path).equal(encoder.encode(PLAIN))
     with pytest.raises(ValueError, match="2 columns are named 'age'"):
         encoder.encode(PLAIN[[*HEADER, "age"]])
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d.%m.%Y %H:%M", "%d %b %Y %H:%M +0000"])
+def test_dates_beyond_the_range_of_nanoseconds(form):
+    dates = [datetime.datetime(*day) for day in [(2024, 2, 29), (9999, 12, 31), (1600, 2, 29), (2300, 3, 1)]] * 5
+    table = pd.DataFrame({"until": [date.strftime(form) for date in dates], "y": ["a", "b"] * 10})
+    train, _ = tg.data.table(table, "y", test_path=table.copy())
+    days = np.array([date.toordinal() for date in dates])
+    assert train.tensors[0][:, 0].tolist() == pytest.approx((days - days.mean()) / days.std(), abs=1e-6)
+    assert train.encoder.state_dict()["columns"][0]["mean"] == days.mean() - datetime.date(1970, 1, 1).toordinal()

@@ -34,7 +34,9 @@ def find(root: Path, images: list[Path], levels: list[str] | None, known: list[A
         if place.kind == "train":
             training[place.rest] += counts[folder]
     if not training:
-        raise ValueError("it has folders to test on, and none to train on. Name that one train.")
+        raise ValueError(
+            "it has folders to test on, and none to train on. Name that one train, or give it as data.root."
+        )
     levels = levels or _guessed(training, known)
     roles = {folder: dict(zip(levels, place.rest, strict=False)) for folder, place in places.items()}
     classed = {folder: roles[folder]["class"] for folder in places if len(places[folder].rest) >= len(levels)}

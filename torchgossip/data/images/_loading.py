@@ -66,7 +66,7 @@ def image_folder(
         train, test = _parts(found, test_fraction)
         seen = _checking.check(found.paths) if edition.since(3) else []
         if encoder is None:
-            encoder = _fitted(found, train, side, window or _checking.levels_of([seen[row] for row in train if seen]))
+            encoder = _fitted(found, train, side, window or _checking.levels_of(seen))
         else:
             _compare(found, train, seen, encoder)
         _checking.warn_of_misfits(seen, encoder.levels or (0, 65535), may_clip=window is not None)
@@ -159,6 +159,11 @@ def _parts(found: Found, test_fraction: float) -> tuple[np.ndarray, np.ndarray]:
     train, test = np.flatnonzero(~found.tested), np.flatnonzero(found.tested)
     if found.units is not None and len(np.intersect1d(found.units[train], found.units[test])):
         raise ValueError("images that belong together are both trained and tested on. Move them to one side.")
+    untested = [] if found.sites is None else np.setdiff1d(found.sites[train], found.sites[test])
+    if len(untested):
+        warnings.warn(
+            f"These sites have no images to test on, and get no score: {checks.some(untested)}.", stacklevel=2
+        )
     return train, test
 
 

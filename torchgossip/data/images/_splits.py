@@ -54,9 +54,10 @@ def _holds_splits(parent: Folder, children: dict[Folder, set[str]]) -> bool:
 
 
 def _place(folder: Folder, parents: set[Folder], children: dict[Folder, set[str]]) -> Place:
-    depth = next((depth for depth in range(len(folder)) if folder[:depth] in parents), None)
-    if depth is None:
+    depths = [depth for depth in range(len(folder)) if folder[:depth] in parents]
+    if not depths:
         return Place("other" if folder in parents else "train", (), folder)
+    depth = max(depths, key=lambda depth: len(children[folder[:depth]]) > 1)  # training_data/test is for testing
     split, below = folder[: depth + 1], folder[depth + 1 :]
     if below and kind_of(below[0]) == kind_of(split[-1]) is not None and len(children[split]) == 1:
         below = below[1:]  # train/train, as an archive unpacks

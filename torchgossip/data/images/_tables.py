@@ -1,6 +1,7 @@
 """Labels and sites from tables that list the images."""
 
 import os
+import re
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from torchgossip.support import checks
 SUFFIXES = (".csv", ".tsv", ".jsonl", ".json", ".parquet", ".xlsx")
 
 _USUAL_TARGETS = ("label", "labels", "class", "target", "category")
-_USUAL_FILES = ("file_name", "path", "file", "image")
+_USUAL_FILES = re.compile("(image|img)?(file)?(name|path|id)?")
 _PROBED = 50
 
 
@@ -104,11 +105,7 @@ def _read(table: Path, columns: Columns, index: _Index) -> tuple[Any, list[Path]
 
     frame = tabular.cells(table, tabular.listed(columns.target))
     texts = {name: [cell if isinstance(cell, str) else spelling.text(cell) for cell in frame[name]] for name in frame}
-    first = {name: [index.find(cell, table.parent) for cell in cells[:_PROBED]] for name, cells in texts.items()}
-    usual = [headers.find(name, texts) for name in _USUAL_FILES]
-    files = max(texts, key=lambda name: (len({*first[name]} - {None}), name in usual))
-    if not any(first[files]):
-        raise ValueError(f"no column names the images. Give their paths from {table.parent}, in a column file_name.")
+    files = _column_of_files(texts, index, table.parent)
     found = [index.find(cell, table.parent) for cell in texts[files]]
     lost = [
         f"{cell!r} (row {row})" for row, cell, path in zip(frame.index, texts[files], found, strict=True) if not path
@@ -121,6 +118,21 @@ def _read(table: Path, columns: Columns, index: _Index) -> tuple[Any, list[Path]
     likely = [name for name in (headers.find(name, others) for name in _USUAL_TARGETS) if name] or others
     target = tabular.listed(columns.target) or (likely if len(likely) == 1 else [])
     return frame, [path for path in found if path], [*marks] if "train" in marks else [None] * len(found), target
+
+
+def _column_of_files(texts: dict[str, list[str]], index: _Index, folder: Path) -> str:
+    """Whole names of files come before ids, and a usual name before that of a column such as the masks."""
+    merits = {}
+    for name, cells in texts.items():
+        found = {cell: index.find(cell, folder) for cell in cells[:_PROBED]}
+        is_whole = any(path and cell.strip().endswith(path.suffix) for cell, path in found.items())
+        if is_whole or 2 * len({*found.values()} - {None}) > len(cells[:_PROBED]):
+            merits[name] = is_whole, bool(_USUAL_FILES.fullmatch(spelling.letters(name)))
+    best = [name for name in merits if merits[name] == max(merits.values())]
+    if len(best) != 1:
+        doubt = f"each of {checks.some(best)} names images" if best else "no column names the images"
+        raise ValueError(f"{doubt}. Give their paths from {folder}, in one column called file_name.")
+    return best[0]
 
 
 def _folder(root: Path, folder: Path) -> _splits.Folder:

@@ -9,6 +9,7 @@ from torchgossip.data.tabular import _nested
 Chat = list[dict[str, Any]]
 
 _SPELLINGS = (("role", "content"), ("from", "value"))
+USUAL_ROLES = ("system", "developer", "user", "assistant", "tool", "function")
 _ROLES = {"human": "user", "prompter": "user"} | dict.fromkeys(("gpt", "chatgpt", "bot", "model", "ai"), "assistant")
 
 

@@ -22,6 +22,7 @@ _FAMILIES = {None: ("ISO8601", *_EVIDENT, "%b %d, %Y", "%B %d, %Y"), True: _DAY_
 _FURTHER = ("%d %b %y", "%d %B %y", "%d-%B-%Y", "%b %d %Y", "%B %d %Y", "%d/%b/%Y", "%b %d, %y", "%d%b%Y", "%d%b%y")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _FURTHER_DATE = re.compile(rf"({_MONTH} \d\d?,? |\d\d?/?{_MONTH}/?)(\d\d){{1,2}}", re.IGNORECASE)
+_YEAR = re.compile(r"(?<!\d)(?!0000)\d{4}(?!\d)")
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 # Any day, time and zone: 14/03/2024 11:04 +01:00, Thu, 14 Mar 2024 11:04:00 GMT, Thu Mar 14 11:04:00 CET 2024.
@@ -65,7 +66,7 @@ def readings(cells: Sequence[str], day_first: bool | None, last_year: int | None
     parts = pd.DataFrame([match.groupdict("") for match in matches if match], dtype=object)
     readings = {}
     for order, (midnights, doubt) in _fitting([*parts.day + parts.year], day_first, ("",), last_year).items():
-        moments, unknown = _in_utc(midnights.tz_localize(None) + _clock(parts), parts)
+        moments, unknown = _in_utc(midnights.tz_localize(None).as_unit("us") + _clock(parts), parts)
         zones = f"has times in the zone {unknown[0]!r}, which is taken for UTC. Write its offset" if unknown else None
         readings[order] = Dates(days(moments), doubt or zones)
     return readings
@@ -103,8 +104,22 @@ def _fitting(
 def _parsed(cells: Sequence[str], form: str) -> pd.DatetimeIndex | None:
     try:
         return pd.to_datetime(cells, format=form, utc=True)
+    except pd.errors.OutOfBoundsDatetime:
+        return _parsed_far(cells, form)
     except ValueError:
         return None
+
+
+def _parsed_far(cells: Sequence[str], form: str) -> pd.DatetimeIndex | None:
+    """pandas 2 parses only the years 1678 to 2261, and 9999-12-31 is common. The calendar repeats every 400 years."""
+    years = [_YEAR.search(cell) for cell in cells]
+    cycles = np.array([(int(year[0]) - 1800) // 400 if year else 0 for year in years])
+    near = [_YEAR.sub(lambda year: str(1800 + (int(year[0]) - 1800) % 400), cell, count=1) for cell in cells]
+    try:
+        moments = pd.to_datetime(near, format=form, utc=True).tz_localize(None).to_numpy("datetime64[us]")
+    except ValueError:
+        return None
+    return pd.DatetimeIndex(moments + cycles * np.timedelta64(146_097, "D")).tz_localize("UTC")
 
 
 def _in_century(moments: pd.DatetimeIndex, last_year: int | None) -> tuple[pd.DatetimeIndex, str | None]:

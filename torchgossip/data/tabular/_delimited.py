@@ -62,6 +62,8 @@ def _read(path: Path, top: bytes, scale: float, codec: tuple[str, str], options:
     if any(pd.api.types.infer_dtype(frame[i]) not in ("string", "boolean") for i in texts - dialect.codes):
         frame = _parse(path, codec, is_plain, dialect, texts)  # pandas took a stretch of them for numbers
     frame.index += dialect.skipped + 1
+    if options.has_prose() and dialect.skipped > 1 and lines[0].startswith("```"):  # the fence of a pasted block
+        frame = frame[frame[0] != "```"]
     frame = _layout.named_columns(frame, dialect.names, options)
     sheet = Sheet(frame, replace(options, separator=dialect.separator), dialect.usual, dialect.gaps)
     if dialect.style != quoting.LITERAL:

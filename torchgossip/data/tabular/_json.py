@@ -14,6 +14,7 @@ from torchgossip.support import checks, memory
 _BYTES_PER_BYTE = 8  # the text, and Python's objects for it
 _RECORDS = re.compile(r'\s*\[?\s*\{\s*"')
 _SUFFIX = re.compile(r"\.(nd)?jsonl?(\.\w+)?$", re.IGNORECASE)
+_REMARK = re.compile(r"\n(//.*|```\w*\r?$)", re.MULTILINE)  # a comment, or the fence of a pasted block
 _SPACE = re.compile(r"\s*")
 _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 
@@ -21,7 +22,7 @@ _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 def is_json(start: bytes, name: str, options: Options) -> bool:
     """Records tell by themselves. A line that starts with a bracket or a quotation mark may well be a text."""
     shown = start.decode(text.encoding_of(start, options.encoding), "replace")
-    is_named = edition.since(3) and _SUFFIX.search(name) and shown.lstrip().startswith(("[", "{", '"'))
+    is_named = edition.since(3) and _SUFFIX.search(name) and shown.lstrip().startswith(("[", "{", '"', "//", "```"))
     return bool(_RECORDS.match(shown) or is_named)
 
 
@@ -48,7 +49,8 @@ def _decoded(data: bytes, name: str, options: Options) -> str:
 def _values(written: str) -> list[Any]:
     """One document, or several that follow each other, on a line each or not."""
     decoder, values, end = json.JSONDecoder(strict=False), [], 0
-    written = written.replace("\n\ufeff", "\n").rstrip("\x1a\0 \t\r\n")  # files that were joined keep their marks
+    written = written.replace("\n\ufeff", "\n")  # files that were joined keep their marks
+    written = _REMARK.sub("\n", f"\n{written}")[1:].rstrip("\x1a\0 \t\r\n")
     try:
         while end < len(written):
             value, end = decoder.raw_decode(written, _SPACE.match(written, end).end())  # type: ignore[union-attr]

@@ -89,7 +89,8 @@ def _mark(cells: Sequence[str]) -> str | None:
 def _split(cell: str, mark: str) -> list[str]:
     value = _nested.parsed(cell)
     if isinstance(value, str):
-        value = (value[1:-1] if value.startswith("[") and value.endswith("]") else value).split(mark)
+        is_wrapped = value[:1] + value[-1:] in ("[]", "()", "{}")
+        value = [part.strip().strip("'\"") for part in value[1:-1].split(mark)] if is_wrapped else value.split(mark)
     return [label for label in map(spelling.text, value) if label]
 
 
@@ -140,7 +141,11 @@ def read(column: Column, labels: list[Any]) -> np.ndarray:
     numbers = {str(label): i for i, label in enumerate(labels)}
     lists = _lists(column, list(numbers))
     ticks = np.zeros((len(lists), len(labels)), np.int64)
-    for row, listed in enumerate(_positions(lists) if _are_ticks(lists) else lists):
+    if _are_ticks(lists) and len(lists[0]) == len(labels):
+        lists = _positions(lists)
+    elif _are_ticks(lists) and len(lists[0]) > 2:
+        raise ValueError(f"its target ticks {len(lists[0])} labels, and the encoder has {len(labels)}. Correct it.")
+    for row, listed in enumerate(lists):
         for label in listed:
             number = numbers.get(label, numbers.get(str(int(label))) if _is_whole(label) else None)
             if number is None:

@@ -132,4 +132,7 @@ def _as_chats(columns: list[Column], role: str) -> list[Chat]:
             chats.append([] if _is_empty(cell) else _chats.parse(cell))
         except ValueError as error:
             raise ValueError(f"column {columns[0].name!r} holds chats, but row {row} {error}. Mend it.") from error
+    odd = sorted({message["role"] for chat in chats for message in chat} - {*_chats.USUAL_ROLES})
+    if odd:
+        columns[0].warn(f"has turns of the role {odd[0]!r}. If those are the model's own, name the role assistant")
     return chats
