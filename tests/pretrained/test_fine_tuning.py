@@ -1,5 +1,4 @@
-"""From a file to `transformers.pipeline`, on tiny models that are built here. Importing transformers is slow, so
-all tests that need it are in this file."""
+"""From a file to `transformers.pipeline`, on tiny models that are built here."""
 
 import json
 import random
@@ -15,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from PIL import Image
 from samples import assert_close
+from tiny_models import chances, logits
 
 import torchgossip as tg
 from torchgossip.jobs.data import shared_encoder
@@ -83,17 +83,6 @@ def names(here):
             pixels = draw.normal(colour, 10, (20, 30, 3)).astype(np.uint8)
             Image.fromarray(pixels).save(f"photos/{name}/{i}.jpg", exif=turned)
     return names
-
-
-def chances(pipeline, inputs, names, **options):
-    answers = pipeline(inputs, top_k=len(names), **options)
-    return torch.tensor([[{a["label"]: a["score"] for a in each}[name] for name in names] for each in answers])
-
-
-@torch.no_grad()
-def logits(run, inputs, node=None):
-    batch, model = run.encoder.encode(inputs), run.model(node)
-    return (model(**batch) if isinstance(batch, dict) else model(batch)).logits
 
 
 def test_texts_are_classified_by_the_run_the_pipeline_and_the_adapter(cli, transformers, bases, notes):

@@ -24,7 +24,8 @@ def check(tokens: Tokens, rows: list[np.ndarray]) -> None:
     if unknown in (None, tokenizer.eos_token_id, tokenizer.bos_token_id):  # one that reads bytes knows everything
         return
     count = int((ids == unknown).sum())
-    share = count / max(1, count + int((~np.isin(ids, tokenizer.all_special_ids)).sum()))
+    special = [*tokenizer.all_special_ids, *tokens.opening, *tokens.closing]
+    share = count / max(1, count + int((~np.isin(ids, special)).sum()))
     if share > _MANY_UNKNOWN:
         warnings.warn(
             f"{share:.0%} of the tokens are unknown to the tokenizer of {name}, so the model cannot read them. Check "
