@@ -14,7 +14,7 @@ from torchgossip.data import encoders, grouping
 from torchgossip.data.encoders import ArrayEncoder, Encoder, ImageEncoder
 from torchgossip.data.preparation import Splits
 from torchgossip.files import edition
-from torchgossip.pretrained import _adapters, _building, _chats, _files, _head, _survey, _tokenizer, _writing
+from torchgossip.pretrained import _adapters, _building, _chats, _ends, _files, _head, _survey, _tokenizer, _writing
 from torchgossip.pretrained._libraries import LOCAL, loading, require_installed
 from torchgossip.pretrained._memory import explaining_failure, require_room_for_steps
 from torchgossip.pretrained._pixels import Pixels, Processed, from_array, white_of
@@ -22,7 +22,6 @@ from torchgossip.pretrained._texts import Tokenized, Tokens
 from torchgossip.support import checks, layout
 
 _BATCH = 32
-_NEW_TOKENS = {"plain": 32, "chat": 256}
 
 
 class Pretrained:
@@ -190,6 +189,8 @@ class Pretrained:
             model.config.update(self._pixels.settings)
         else:
             _building.configure(model, pad_token_id=self._tokens.tokenizer.pad_token_id, use_cache=False)
+            if self._config.is_encoder_decoder and not model.can_generate():
+                _ends.allow_uneven(model)
         return model
 
     def _name_outputs(self, model: Any, loaded: _building.Loaded, outputs: _head.Outputs) -> None:
@@ -279,11 +280,14 @@ class PretrainedEncoder(Encoder):
         """A language model gives each text's greedy continuation, or its answer, of at most `max_new_tokens`."""
         if not self.continues_texts:
             return super().predict(model, inputs, **options)
-        most = checks.count("max_new_tokens", options.pop("max_new_tokens", _NEW_TOKENS[self.data.form]), 1)
-        writer, tokens = layout.clone_sharing_frozen(model).eval(), self.pretrained._tokens
+        given = options.pop("max_new_tokens", None)
+        most = None if given is None else checks.count("max_new_tokens", given, 1)
+        writer, tokens, written = layout.clone_sharing_frozen(model).eval(), self.pretrained._tokens, []
         _writing.make_greedy(writer, tokens, self.stops)
-        prompts = map(self._prompt, self._listed(inputs, **options))
-        return np.array([_writing.continuation(writer, tokens, ids, most) for ids in prompts], object)
+        for ids in map(self._prompt, self._listed(inputs, **options)):
+            length = most or _writing.usual_length(tokens, len(ids), self._answers_chats)
+            written.append(_writing.continuation(writer, tokens, ids, length))
+        return np.array(written, object)
 
     def signature(self) -> str:
         """The data's own scaling is undone, so only its classes count among images."""

@@ -15,7 +15,7 @@ UNLIMITED = 10**9  # a tokenizer without a limit reports a larger one
 
 
 def of(base: Base, config: Any) -> Any:
-    return _loaded(base, config.is_encoder_decoder, vocabulary_size(config))
+    return _loaded(base, vocabulary_size(config))
 
 
 def vocabulary_size(config: Any) -> int:
@@ -24,12 +24,8 @@ def vocabulary_size(config: Any) -> int:
 
 
 @lru_cache(maxsize=1)
-def _loaded(base: Base, is_encoder_decoder: bool, vocabulary: int) -> Any:
-    options: dict[str, Any] = {}
-    if base.is_early:
-        options = {"padding_side": "right", "truncation_side": "right"}
-    elif is_encoder_decoder:  # its head reads the end token, and fails on a text that spells another, as HTML may
-        options = {"split_special_tokens": True}
+def _loaded(base: Base, vocabulary: int) -> Any:
+    options: dict[str, Any] = {"padding_side": "right", "truncation_side": "right"} if base.is_early else {}
     with loading(f"the tokenizer of {base.name}"):
         from transformers import AutoTokenizer
 

@@ -7,6 +7,8 @@ import torch
 from torchgossip.pretrained._libraries import quietly
 from torchgossip.pretrained._texts import Tokens
 
+_CONTINUED, _ANSWERED = 32, 256  # tokens
+
 
 def stops_of(tokens: Tokens, learnt: int | None) -> list[int]:
     """The token that training ends a text with, and those that the base's own configs stop at."""
@@ -24,6 +26,14 @@ def make_greedy(model: Any, tokens: Tokens, stops: list[int] | None) -> None:
     if stops is not None:
         special = {"bos_token_id": tokens.tokenizer.bos_token_id, "pad_token_id": tokens.tokenizer.pad_token_id}
         model.generation_config = GenerationConfig(do_sample=False, eos_token_id=stops or None, **special)
+        vars(model.config).pop("task_specific_params", None)  # with which a pipeline would sample all the same
+
+
+def usual_length(tokens: Tokens, prompt: int, is_answer: bool) -> int:
+    """The most that is written after a prompt of so many tokens, unless the user says otherwise."""
+    if not is_answer:
+        return _CONTINUED
+    return min(_ANSWERED, max(tokens.limit - prompt, tokens.limit // 4, 1))
 
 
 def continuation(model: Any, tokens: Tokens, ids: list[int], most: int) -> str:
