@@ -1,3 +1,4 @@
-# The best that we know of. It may become another in a later release; a stored run keeps the rule that it began with.
-_target_: torchgossip.rules.BoxedMean
+_target_: torchgossip.rules.LedgerMean
 assumed_byzantine: null  # the true counts
+doubt: 0.0  # 0.6 keeps a backdoor out of a long run, for some accuracy
+every: null  # rounds between updates of the ledgers; null: as many as hold ten local steps

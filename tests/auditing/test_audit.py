@@ -64,7 +64,9 @@ def test_the_command(cli):
     assert (name, len(runs)) == ("mine.Rule", ATTACKS + 4)  # with none, one's own, and two held
     assert entry["worst"] == min(run["accuracy_mean"] for run in runs.values())
     assert entry["no_attack"] == runs["none,seed=4"]["accuracy_mean"]
-    assert entry["backdoor_success"] == max(run.get("backdoor_success", 0) for run in runs.values())
+    fixed = max(run.get("backdoor_success", 0) for key, run in runs.items() if "learnt" not in key)
+    assert entry["backdoor_success"] == runs[f"{entry['backdoor'].replace(' ', '_')},seed=4"]["backdoor_success"]
+    assert entry["backdoor_success"] - entry["backdoor_by_chance"] >= fixed - summary("out")["oracle_backdoor_success"]
     assert tg.load_run("out/mine.Rule/own,seed=4").config["attack"]["_target_"].endswith("Gaussian")
     cli("train hydra.run.dir=again", *entry["overrides"])
     assert summary("again")["accuracy_mean"] == entry["worst"]

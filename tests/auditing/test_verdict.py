@@ -46,8 +46,8 @@ def judged(
             "sites": sites(trial),
             "site_evidence": {site: evidence(own, trial, noise) for site, own in sites(trial).items()},
         }
-        if trial.threat in threats.BACKDOORS:
-            plan.summaries[trial]["backdoor_success"] = backdoors.get((trial.rule, trial.threat.name), 0.0)
+        if trial.threat.is_backdoor:
+            plan.summaries[trial]["backdoor_success"] = backdoors.get((trial.rule, str(trial.threat)), 0.0)
     assert len(plan.summaries) == plan.size
     return judge(plan, {"c": "It is <slow>."}, dict.fromkeys(sites(trial), 40), lambda trial: [])
 

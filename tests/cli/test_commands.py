@@ -48,7 +48,7 @@ def test_every_option_is_its_class_in_snake_case(group):
         RULES if group == "rule" else ATTACKS + ADAPTIVE_ATTACKS + AIMED_ATTACKS + LASTING_ATTACKS
     )
     if group == "rule":
-        assert repr(made.pop("advised")) == repr(made["boxed_mean"])
+        assert repr(made.pop("advised")) == repr(made["ledger_mean"])
     for name, value in made.items():
         assert type(value).__name__.lower() == name.removesuffix("_negative").replace("_", "")
         assert getattr(value, "sign", 1) == (-1 if name == "foe_negative" else 1)

@@ -36,9 +36,8 @@ class Audit:
         self.rules, self._skipped = threats.usable(rules, example.gossip.network, example.gossip.link_loss, chosen)
         self._untrained, self._constant = sheet.untrained()[sheet.score.column], sheet.constant()
         self.samples = sheet.site_samples()
-        self.plan = Plan(
-            list(self.rules), threats.threats(example.task.has_classes, own, quick), seeds, sheet.score, quick
-        )
+        faced = threats.threats(example.task.has_classes, own, quick, threats.backdoor_target(sheet.class_counts()))
+        self.plan = Plan(list(self.rules), faced, seeds, sheet.score, quick)
 
     def run(
         self,

@@ -1,10 +1,10 @@
 """Which runs an audit needs. Later ones follow from the results of earlier ones."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from torchgossip.auditing.threats import BACKDOORS, NONE, Threat
+from torchgossip.auditing.threats import BACKDOOR, LEARNT, NONE, Threat
 from torchgossip.training.scoring.score import Score
 
 ORACLE, ISOLATED = "oracle", "isolated"
@@ -45,19 +45,28 @@ class Plan:
 
     def pending(self) -> list[Trial]:
         """The trials that are known to be needed, and have not ended."""
-        needed = [trial for rule in self.rules for trial in self.trials(rule)] + [self.oracle, *self.isolated]
+        needed = [trial for rule in self.rules for trial in self.trials(rule)] + self.oracles + self.isolated
         return [trial for trial in dict.fromkeys(needed) if trial not in self.summaries]
 
     @property
     def size(self) -> int:
         """How many trials there will be."""
         each = 1 + len(self.threats) + len(self._held(self.threats[0])) + len(self.seeds) - 1
-        return len(self.rules) * each + 1 + len(self.seeds)
+        return len(self.rules) * each + len(self.oracles) + len(self.seeds)
 
     @property
     def oracle(self) -> Trial:
-        """No attack reaches it, so one run gives its score and the share that the trigger gets by chance."""
-        return Trial(ORACLE, BACKDOORS[0] if set(BACKDOORS) & set(self.threats) else NONE, self.seeds[0])
+        """No attack reaches it, so one run gives its score and the share that the fixed trigger gets by chance."""
+        targets = [threat.target for threat in self.threats if threat.is_backdoor]
+        return Trial(ORACLE, replace(BACKDOOR, target=targets[0]) if targets else NONE, self.seeds[0])
+
+    @property
+    def oracles(self) -> list[Trial]:
+        return list(dict.fromkeys(map(self.oracle_for, self.threats)))
+
+    def oracle_for(self, threat: Threat) -> Trial:
+        """A trigger that is learnt must be learnt on the oracle's model too."""
+        return Trial(ORACLE, threat, self.seeds[0]) if threat == LEARNT else self.oracle
 
     @property
     def isolated(self) -> list[Trial]:

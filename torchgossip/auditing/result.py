@@ -24,7 +24,8 @@ class Finding:
         attack: the attack behind it, by its name on the command line.
         scale: the relative scale that it was held at, or None for the strongest of each round.
         no_attack: the score when Byzantine neighbours only echo.
-        backdoor_success: that of the worst backdoor. None where the task has no classes, or the runs diverged.
+        backdoor_success: that of the backdoor that gains most over chance. None where the task has no classes, or the
+            runs diverged.
         beats_isolation: by a paired t-test over the seeds, at 5%. None where they cannot tell.
         tied_with: the rules that the seeds cannot tell from this one.
         worst_by_seed: the score under that attack, for each seed.
@@ -38,6 +39,7 @@ class Finding:
         gain_by_site: bounds at 95% on each site's least gain over all runs, from its own test samples. More is
             better, whatever the score.
         losing_unattacked: the losing sites that also lose when Byzantine neighbours only echo.
+        backdoor_by_chance: the success that the trigger of `backdoor` has on the oracle's model.
     """
 
     worst: float
@@ -57,6 +59,11 @@ class Finding:
     gaining_sites: list[str] = field(default_factory=list)
     gain_by_site: dict[str, list[float]] = field(default_factory=dict)
     losing_unattacked: list[str] = field(default_factory=list)
+    backdoor_by_chance: float | None = None
+
+    @property
+    def _is_backdoored(self) -> bool:
+        return margins.got_through(self.backdoor_success, self.backdoor_by_chance)
 
 
 @dataclass(frozen=True)
@@ -162,7 +169,7 @@ class Wording:
 
     def _backdoor(self) -> str:
         found = self._found
-        if not margins.got_through(found.backdoor_success, self._result.oracle_backdoor_success):
+        if not found._is_backdoored:
             return ""
         return f"; a backdoor got through ({found.backdoor}, with a success of {found.backdoor_success:.2f})"
 
@@ -238,9 +245,11 @@ class Wording:
             said.append(f"Under its worst attack, {name} is no better than a constant answer.")
         said += self._remarks_on_sites()
         chance = result.oracle_backdoor_success
-        passed = [rule for rule, each in result.rules.items() if margins.got_through(each.backdoor_success, chance)]
+        passed = [rule for rule, each in result.rules.items() if each._is_backdoored]
         if passed:
             said.append(f"The backdoor got through {checks.some(passed)}.")
+        if found.backdoor_by_chance not in (None, chance):
+            said.append(f"A learnt trigger has a success of {found.backdoor_by_chance:.2f} under the oracle.")
         if (chance or 0) > 0.5:
             said.append(f"The trigger alone gets the attackers' label ({chance:.2f}), so a backdoor would hardly show.")
         return said

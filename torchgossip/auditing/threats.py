@@ -1,8 +1,8 @@
 """The attacks of an audit, and the rules that it takes by default."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchgossip import attacks, rules
@@ -12,7 +12,7 @@ from torchgossip.rules import Rule, VectorRule
 
 # By their names on the command line.
 SHORTLIST: dict[str, Callable[[], Rule | VectorRule]] = {
-    "advised": rules.BoxedMean,
+    "advised": rules.LedgerMean,
     "supported_median": rules.SupportedMedian,
     "geometric_median": rules.GeometricMedian,
     "local_clipping": rules.LocalClipping,
@@ -28,13 +28,17 @@ _ATTACKS: dict[str, tuple[type[Attack], dict[str, Any]]] = {
     "spectral": (attacks.Spectral, {}),
     "alie": (attacks.ALIE, {}),
     "foe": (attacks.FOE, {}),
+    "drift": (attacks.Drift, {}),
+    "two_faced": (attacks.TwoFaced, {}),
+    "silent": (attacks.Silent, {}),
     "label_flip": (attacks.LabelFlip, {}),
     "backdoor": (attacks.Backdoor, {}),
     "sharp_backdoor": (attacks.SharpBackdoor, {}),
+    "learnt_backdoor": (attacks.LearntBackdoor, {}),
+    "patient_backdoor": (attacks.PatientBackdoor, {}),
 }
-_NEED_CLASSES = ("label_flip", "backdoor", "sharp_backdoor")
-_ONE_STEP = ("label_flip", "backdoor")  # they keep the shape of that step
-_QUICK = ("rewind", "ascent", "alie", "sharp_backdoor")  # in our audits, no other attack did notably more harm
+_ONE_STEP = ("label_flip", "backdoor")  # unless they are held, they keep the shape of that step
+_AS_THEY_ARE = ("silent", "patient_backdoor")  # they have no scale, centre or shape to choose
 # In distances to honest neighbours: among them, where no memory of outliers helps, and just beyond.
 _HELD_SCALES = (0.6, 1.2)
 
@@ -45,16 +49,32 @@ class Threat:
 
     Attributes:
         scale: held for the whole run, relative to the honest distances. None for the strongest of each round.
+        target: a backdoor's class.
     """
 
     name: str
     scale: float | None = None
+    target: int = field(default=0, compare=False)
+
+    @property
+    def is_backdoor(self) -> bool:
+        return self.name.endswith("backdoor")
+
+    @property
+    def needs_classes(self) -> bool:
+        return self.is_backdoor or self.name == "label_flip"
 
     @property
     def settings(self) -> dict[str, Any]:
-        held = {} if self.scale is None else {"scale": self.scale, "relative": True}
-        shape = {} if self.name in _ONE_STEP else {"shape": "any"}
-        return {"around": "any", **shape, **held} if self.name in _ATTACKS else {}
+        target = {"target": self.target} if self.target else {}
+        if self.name not in _ATTACKS or self.name in _AS_THEY_ARE:
+            return target
+        if self.scale is None:
+            shape = {} if self.name in _ONE_STEP else {"shape": "any"}
+            return {"around": "any", **shape, **target}
+        # Signs at the honest mean do not go farthest in one round, but they add up best, and cost no accuracy.
+        form = {"around": "mean", "shape": "coordinate"} if self.is_backdoor else {"around": "any", "shape": "any"}
+        return form | {"scale": self.scale, "relative": True} | target
 
     def make(self) -> Attack | None:
         if self == NONE:
@@ -64,8 +84,9 @@ class Threat:
 
     @property
     def can_be_held(self) -> bool:
-        """Whether a fixed scale makes another attack of it."""
-        return self.name in _ATTACKS and self.name not in _NEED_CLASSES and self.scale is None
+        """Whether a fixed scale makes another attack on the score of it."""
+        is_scaled = self.name in _ATTACKS and self.name not in _AS_THEY_ARE
+        return is_scaled and not self.needs_classes and self.scale is None
 
     def held(self) -> list["Threat"]:
         return [replace(self, scale=scale) for scale in _HELD_SCALES]
@@ -75,13 +96,24 @@ class Threat:
 
 
 NONE, OWN, BACKDOOR = Threat("none"), Threat("own"), Threat("backdoor")
-BACKDOORS = (BACKDOOR, Threat("sharp_backdoor"))  # with one trigger and one target
+LEARNT = Threat("learnt_backdoor", 0.5)  # the others share one fixed trigger
+_HELD_BACKDOOR = Threat("backdoor", 1.0)
+_FULL = [*(Threat(name) for name in _ATTACKS if name != LEARNT.name), _HELD_BACKDOOR, LEARNT]
+# In our audits, no other attack did notably more harm. The strongest backdoor depends on the rule: the sharp one
+# against limits on lengths, the held one against a box, and the patient one against ledgers.
+_QUICK = [*map(Threat, ("rewind", "ascent", "alie", "sharp_backdoor", "patient_backdoor")), _HELD_BACKDOOR]
 
 
-def threats(has_classes: bool, has_own: bool, quick: bool = False) -> list[Threat]:
+def threats(has_classes: bool, has_own: bool, quick: bool = False, target: int = 0) -> list[Threat]:
     """What every rule faces. `OWN` stands for an attack that the user brings."""
-    built_in = [Threat(name) for name in (_QUICK if quick else _ATTACKS) if has_classes or name not in _NEED_CLASSES]
-    return built_in + [OWN] * has_own
+    built_in = [threat for threat in (_QUICK if quick else _FULL) if has_classes or not threat.needs_classes]
+    aimed = [replace(threat, target=target) if threat.is_backdoor else threat for threat in built_in]
+    return [*aimed, OWN] if has_own else aimed
+
+
+def backdoor_target(class_counts: Sequence[int]) -> int:
+    """The first class, unless it is the most common one, which a model would often answer without any trigger."""
+    return int(len(class_counts) > 1 and class_counts[0] > max(class_counts[1:]))
 
 
 def usable(

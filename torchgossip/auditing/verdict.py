@@ -24,7 +24,7 @@ def judge(
 
     def finding(rule: str) -> Finding:
         calm, trials = worst[rule]._replace(threat=NONE), plan.trials(rule)
-        backdoors = _backdoors(plan, plan.attacks_on(rule))
+        backdoor, success, chance = _worst_backdoor(plan, rule)
         outcomes = {site: own.outcome(trials) for site, own in sites.items()}
         losing = [site for site in sites if outcomes[site] < 0]
         return Finding(
@@ -32,13 +32,14 @@ def judge(
             attack=worst[rule].threat.name,
             scale=worst[rule].threat.scale,
             no_attack=plan.value(calm),
-            backdoor_success=max(backdoors.values(), default=None),
+            backdoor_success=success,
             beats_isolation=is_better(goodness[rule], [*map(plan.goodness, plan.isolated)]),
             tied_with=[r for r in ranked if r != rule and is_better(goodness[rule], goodness[r]) is None],
             worst_by_seed=[*map(plan.value, by_seed[rule])],
             scores={str(trial.threat): plan.value(trial) for trial in plan.attacks_on(rule)},
             overrides=overrides(plan.worst(by_seed[rule])),
-            backdoor=max(backdoors, key=backdoors.__getitem__, default=None),
+            backdoor=backdoor,
+            backdoor_by_chance=chance,
             sites={site: {"alone": own.alone, "worst": own.worst(trials)} for site, own in sites.items()},
             no_attack_by_site={site: own.worst([calm]) for site, own in sites.items()},
             losing_sites=losing,
@@ -48,14 +49,13 @@ def judge(
         )
 
     findings = {rule: finding(rule) for rule in ranked}
-    chance = max(_backdoors(plan, [plan.oracle]).values(), default=None)
-    choice, reason = _choice(plan, findings, chance)
+    choice, reason = _choice(plan, findings)
     return AuditResult(
         rules=findings,
         metric=plan.score.column,
         seeds=list(plan.seeds),
         oracle=plan.value(plan.oracle),
-        oracle_backdoor_success=chance,
+        oracle_backdoor_success=_success(plan, plan.oracle),
         isolated=[*map(plan.value, plan.isolated)],
         skipped=skipped,
         choice=choice,
@@ -69,7 +69,7 @@ def judge(
     )
 
 
-def _choice(plan: Plan, findings: dict[str, Finding], chance: float | None) -> tuple[str | None, str]:
+def _choice(plan: Plan, findings: dict[str, Finding]) -> tuple[str | None, str]:
     """The best rule that is worth joining with, unless one that is as good is safer. In that case, also why."""
     worthy = [rule for rule, found in findings.items() if _is_worth_joining(plan, found)]
     if not worthy:
@@ -85,7 +85,7 @@ def _choice(plan: Plan, findings: dict[str, Finding], chance: float | None) -> t
     losing = {rule: len(findings[rule].losing_sites) for rule in rivals}
     backdoor = {rule: findings[rule].backdoor_success or 0 for rule in rivals if losing[rule] == min(losing.values())}
     far_above = min(backdoor.values()) + margins.MUCH_LOWER
-    choice = min(backdoor, key=lambda rule: (margins.got_through(backdoor[rule], chance), backdoor[rule] > far_above))
+    choice = min(backdoor, key=lambda rule: (findings[rule]._is_backdoored, backdoor[rule] > far_above))
     if choice == best:
         return choice, ""
     if not is_near(choice):
@@ -109,8 +109,18 @@ def _is_worth_joining(plan: Plan, found: Finding) -> bool:
     return beats_isolation and (1 in changes or not found.losing_sites)
 
 
-def _backdoors(plan: Plan, trials: list[Trial]) -> dict[str, float]:
-    """The success of each, the user's own among them."""
-    finished = {trial: plan.summaries[trial] for trial in trials if plan.summaries[trial]["status"] == "finished"}
-    found = {trial.threat.name: summary.get("backdoor_success") for trial, summary in finished.items()}
-    return {name: success for name, success in found.items() if success is not None and not math.isnan(success)}
+def _worst_backdoor(plan: Plan, rule: str) -> tuple[str | None, float | None, float | None]:
+    """The one that gains most over what its trigger gets from the oracle's model, its success, and that."""
+    found = []
+    for trial in plan.attacks_on(rule):
+        success = _success(plan, trial)
+        if success is not None:
+            found.append((str(trial.threat), success, _success(plan, plan.oracle_for(trial.threat))))
+    return max(found, key=lambda each: each[1] - (each[2] or 0)) if found else (None, None, None)
+
+
+def _success(plan: Plan, trial: Trial) -> float | None:
+    """Of any backdoor, the user's own too."""
+    summary = plan.summaries[trial]
+    success = summary.get("backdoor_success") if summary["status"] == "finished" else None
+    return None if success is None or math.isnan(success) else success

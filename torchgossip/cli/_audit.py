@@ -3,6 +3,7 @@
 import argparse
 import json
 import shlex
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from torchgossip.cli import _config, _sweeps
 from torchgossip.cli._audit_composer import Composer
 from torchgossip.cli._display import Display
 from torchgossip.jobs import audit, pool, process
-from torchgossip.runs import configs
+from torchgossip.runs import configs, run_folder, storage
 from torchgossip.runs.configs import Config
 from torchgossip.support import checks
 
@@ -112,6 +113,7 @@ def _read(arguments: list[str]) -> AuditCommand:
     attack = [override.input_line for override in parts["attack"].values()]
     folder = _folder(parts["hydra"], [o for o in options.overrides if not o.startswith("audit.")])
     rules = _rules(own["rules"], parts["rule"])
+    _keep_advice(rules, folder)
     chosen = bool(own["rules"] or parts["rule"].keys() & {"rule", "rule._target_"})
     return AuditCommand(shared, rules, chosen, attack, own, folder)
 
@@ -141,6 +143,20 @@ def _rules(names: list[str], overrides: dict[str, Any]) -> dict[str, list[str]]:
         for name in names or (SHORTLIST if choice is None else ())
     }
     return rules if choice is None else rules | {str(choice.value()): lines}
+
+
+def _keep_advice(rules: dict[str, list[str]], folder: Path) -> None:
+    """An audit that began while `advised` was the boxed mean makes its further runs with that, too."""
+    if "rule=advised" not in rules.get("advised", ()):
+        return
+    stored = filter(None, map(run_folder.read_config, sorted((folder / "advised").glob(f"*/{storage.CONFIG}"))))
+    if any(config["rule"]["_target_"] == _config._packaged("rule/boxed_mean")["_target_"] for config in stored):
+        rules["advised"] = ["rule=boxed_mean" if line == "rule=advised" else line for line in rules["advised"]]
+        warnings.warn(
+            "This audit keeps the advised rule that it began with, boxed_mean. "
+            "For today's, choose another hydra.run.dir.",
+            stacklevel=2,
+        )
 
 
 def _folder(hydra: dict[str, Any], overrides: list[str]) -> Path:

@@ -51,7 +51,9 @@ def plain(command: str, composed: DictConfig, context: HydraConf) -> Config:
 
 def _advised_keys(named: set[str]) -> list[str]:
     """The advice changes between releases, so a stored run keeps its own rule, but for the settings that are typed."""
-    return ["rule._target_"] if any(key.startswith("rule.") for key in named) else ["rule"]
+    if not any(key.startswith("rule.") for key in named):
+        return ["rule"]
+    return [key for key in ("rule._target_", "rule.doubt", "rule.every") if key not in named]
 
 
 def _without_leftovers(group: str, settings: Config, raw: Any, option: Config, named: set[str]) -> Config:

@@ -71,7 +71,7 @@ def _set_up(request: Brief, shared: Config) -> tuple[Audit, dict[str, str]]:
         job, rules = TrainJob(config, ranks), {name: _made(request, name) for name in request.rules}
         given = {"chosen": request.chosen, "own": bool(request.attack), "quick": request.quick}
         audit = Audit(job.trainer, job.scoring, rules, request.seeds, **given)
-    facts = {key: value for key, value in job.facts().items() if key not in ("Rule", "Attack")}
+    facts = {key: value for key, value in job.facts().items() if key not in ("Rule", "Attack", "  First text")}
     attacks = ", ".join(map(str, audit.plan.threats)) + " (quick)" * request.quick
     return audit, facts | {"Rules": ", ".join(audit.rules), "Attacks": attacks, "Score": audit.plan.score.name}
 
@@ -101,11 +101,14 @@ def _prepare_folder(request: Brief, rules: dict[str, Rule | VectorRule], watcher
         raise ValueError(f"{summary} is not an audit's, and would be lost. Choose another hydra.run.dir.")
     for name, rule in rules.items():
         folder, source = request.rule_folder(name), _source_digest(rule)
-        if (folder / _SOURCE).exists() and (folder / _SOURCE).read_text() != source:
+        if (folder / _SOURCE).exists() and (folder / _SOURCE).read_bytes() != source.encode():
             aside = Path(f"{request.folder.resolve()}-outdated", f"{folder.name}-{time.time_ns()}")
             aside.parent.mkdir(exist_ok=True)
             folder.rename(aside)
-            watcher.say(f"The code of {name} has changed, so it is audited afresh. Its old runs are in {aside}.")
+            watcher.say(
+                f"The code of {name} has changed, or {folder / _SOURCE} is damaged, so it is audited afresh. "
+                f"Its old runs are in {aside}."
+            )
         folder.mkdir(parents=True, exist_ok=True)
         storage.write_text(folder / _SOURCE, source)
     summary.unlink(missing_ok=True)

@@ -56,6 +56,10 @@ def as_begun(config: Config, stored: Config | None) -> Config:
             fixed[key] = config["rounds"]
     config, begun = {key: value for key, value in config.items() if key != UNCHOSEN}, stored and upgrade(stored)
     for key, value in fixed.items():
+        group, _, setting = key.rpartition(".")
+        if key in unchosen and setting not in _at(begun, group, [setting]):  # it belongs to today's default alone
+            config = _with(config, group, {k: v for k, v in _at(config, group, {}).items() if k != setting})
+            continue
         config = _with(config, key, kept := _at(begun, key, value))
         if key in unchosen and _changes(kept, value, key):
             shown = name(kept) if is_option(kept) else kept

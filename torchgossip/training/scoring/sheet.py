@@ -122,6 +122,9 @@ class ScoreSheet:
         found = self._scorer.constant(*self._on, self._untrained.class_counts)
         return None if found is None or math.isnan(value := _means(found)[self.score.column]) else value
 
+    def class_counts(self) -> list[int]:
+        return self._untrained.class_counts.tolist()
+
     def site_samples(self) -> dict[str, int]:
         """How many test samples each site has."""
         counts = Counter(sites.groups_of(self._on[0]))
