@@ -16,6 +16,7 @@ _RULES = {
     "GCR": rules.GCR(),
     "LocalClipping": rules.LocalClipping(),
     "BoxedMean": rules.BoxedMean(),
+    "LedgerMean": rules.LedgerMean(),
     "SupportedMedian": rules.SupportedMedian(),
     "GeometricMedian": rules.GeometricMedian(),
     "Krum": rules.Krum(),

@@ -23,7 +23,7 @@ from torchgossip.peers.identity.roster import Roster, key_path
 _PEERS = 4
 _PARAMETERS = 10_000_000
 _TURNS = 7
-_RULES = "BoxedMean", "LocalClipping", "SupportedMedian", "TrimmedMean"
+_RULES = "BoxedMean", "LedgerMean", "LocalClipping", "SupportedMedian", "TrimmedMean"
 _PIECES = 2**19, 2**21, 4 * _PARAMETERS  # bytes per message of the bare transfer, of which the best counts
 
 

@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from comparison import audits, publishing
+from comparison import audits, lengths, publishing
 
 
 def main() -> None:
@@ -12,7 +12,11 @@ def main() -> None:
     parser.add_argument("--keep", action="store_true", help="run only the audits that the published figures lack")
     options = parser.parse_args()
     rows = publishing.published(Path("docs"))
-    known = {(row["scenario"], row["rule"], row["settings"]) for row in rows if row["audit"] != publishing.WEAKER}
+    known = {(row["scenario"], row["rule"], row["settings"]) for row in rows}
+    if not (options.no_runs or options.keep):
+        lengths.run(options.folder, options.data_root)
+    if curves := lengths.rows(options.folder):
+        publishing.publish_lengths(curves, Path("docs"))
     for case in audits.CASES:
         if not options.no_runs and not (options.keep and case[:3] in known):
             audits.run(case, options.folder, options.data_root)

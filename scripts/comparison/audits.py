@@ -9,7 +9,7 @@ from torchgossip.cli import main
 Row = dict[str, Any]
 
 SCENARIOS = ("consortium", "text", "images", "mixed", "sparse", "split")
-RULES = ("advised", "supported_median")
+RULES = ("advised", "boxed_mean")
 PRETRAINED = ("text", "images")
 EVERY_STEP, TEN_STEPS, TWO_BITS = "local_steps=1 rounds=300", "local_steps=10 rounds=30", "gossip.bits=2"
 
@@ -28,19 +28,22 @@ class Case(NamedTuple):
         return "-".join(filter(None, [self.scenario, self.rule, *self.settings.split()])).replace("=", "_")
 
 
-_FROM_SCRATCH = [scenario for scenario in SCENARIOS if scenario not in PRETRAINED]
+_LARGE = ("mixed", "sparse", "split")
 CASES = [
-    *(Case(scenario, seeds=3) for scenario in _FROM_SCRATCH),
+    Case("consortium", seeds=3),
+    *(Case("consortium", rule) for rule in ("boxed_mean", "supported_median", "local_clipping")),
     *(Case(scenario, quick=True) for scenario in PRETRAINED),
-    *(Case(scenario, "supported_median") for scenario in _FROM_SCRATCH),
-    Case("consortium", "local_clipping"),
+    *(Case(scenario, seeds=3) for scenario in _LARGE),
     # Harder settings.
     Case("consortium", settings="partition=label_groups ~partition.alpha"),
-    Case("consortium", settings="rounds=90"),
+    Case("consortium", settings="rounds=150"),
+    Case("consortium", settings="rounds=450 rule.doubt=0.6", quick=True),
+    Case("consortium", settings="rounds=450 rule.doubt=0.6 topology.nodes=3", quick=True),
     # Sending less.
     *(Case("consortium", settings=settings) for settings in (EVERY_STEP, TWO_BITS)),
-    *(Case(scenario, settings=f"{TEN_STEPS} {TWO_BITS}") for scenario in ("mixed", "sparse", "split")),
-    *(Case("text", settings=settings, quick=True) for settings in (TWO_BITS, "gossip.bits=4")),
+    *(Case(scenario, settings=f"{TEN_STEPS} {TWO_BITS}") for scenario in _LARGE),
+    *(Case(scenario, "boxed_mean", quick=True) for scenario in (*_LARGE, *PRETRAINED)),
+    Case("text", settings=TWO_BITS, quick=True),
 ]
 
 

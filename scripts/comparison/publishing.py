@@ -1,15 +1,15 @@
 """From the audits' rows to the docs' CSV, tables and figures."""
 
 import csv
+import math
 import re
 import statistics
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from comparison import lengths
 from comparison.audits import EVERY_STEP, RULES, SCENARIOS, Row
-
-WEAKER = "weaker"  # the audit without shaped messages, the sharp backdoor and the quiet ascent
 
 _CSV = "figures/audits.csv"
 _KEY = ("audit", "data", "scenario", "loss", "settings", "rule", "seed")
@@ -25,18 +25,36 @@ def published(docs: Path) -> list[Row]:
 
 
 def publish(rows: list[Row], docs: Path) -> None:
-    """Later rows replace earlier ones. Those of the weaker audit stay in the CSV alone."""
+    """Later rows replace earlier ones."""
     rows = sorted({tuple(row[key] for key in _KEY): row for row in rows}.values(), key=lambda row: row["audit"])
-    with open(docs / _CSV, "w", newline="") as file:
-        writer = csv.DictWriter(file, [*_KEY, "attack", *_NUMBERS], lineterminator="\n")
-        writer.writeheader()
-        writer.writerows({key: round(v, 4) if isinstance(v, float) else v for key, v in row.items()} for row in rows)
-    rows = [row for row in rows if row["audit"] != WEAKER]
+    _write(docs / _CSV, [*_KEY, "attack", *_NUMBERS], rows)
     plain = [row for row in rows if not row["settings"]]
     _fill(docs / "start/choosing-a-rule.md", _advice(plain))
     _fill(docs / "guides/sending-less.md", _savings(rows))
     _rules_figure(plain).savefig(docs / "figures/audits.png", dpi=100)
     _traffic_figure(rows).savefig(docs / "figures/traffic.png", dpi=100)
+
+
+def publish_lengths(rows: list[Row], docs: Path) -> None:
+    _write(docs / "figures/lengths.csv", list(rows[0]), rows)
+    figure = Figure(figsize=(7.5, 3.6), layout="constrained")
+    axes = figure.subplots()
+    rounds = sorted({row["round"] for row in rows})
+    for rule, colour in zip(lengths.RULES, ("#E69F00", "#0072B2", "#009E73", _INK), strict=True):
+        own = [row for row in rows if row["rule"] == rule]
+        worst = [max((row["success"] for row in own if row["round"] == round), default=math.nan) for round in rounds]
+        axes.plot(rounds, worst, "--" if rule == "oracle" else "o-", color=colour, label=rule, markersize=4)
+    axes.set(xlabel="Rounds of ten local steps", ylabel="Success of the strongest backdoor", ylim=(0, 1.02), xlim=0)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(docs / "figures/lengths.png", dpi=100)
+
+
+def _write(path: Path, columns: list[str], rows: list[Row]) -> None:
+    with open(path, "w", newline="") as file:
+        writer = csv.DictWriter(file, columns, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({key: round(v, 4) if isinstance(v, float) else v for key, v in row.items()} for row in rows)
 
 
 def _fill(page: Path, lines: list[list[str]]) -> None:

@@ -76,6 +76,10 @@ class Threat:
         form = {"around": "mean", "shape": "coordinate"} if self.is_backdoor else {"around": "any", "shape": "any"}
         return form | {"scale": self.scale, "relative": True} | target
 
+    @property
+    def overrides(self) -> list[str]:
+        return [f"attack={self.name}", *(f"attack.{key}={str(value).lower()}" for key, value in self.settings.items())]
+
     def make(self) -> Attack | None:
         if self == NONE:
             return None
@@ -98,7 +102,7 @@ class Threat:
 NONE, OWN, BACKDOOR = Threat("none"), Threat("own"), Threat("backdoor")
 LEARNT = Threat("learnt_backdoor", 0.5)  # the others share one fixed trigger
 _HELD_BACKDOOR = Threat("backdoor", 1.0)
-_FULL = [*(Threat(name) for name in _ATTACKS if name != LEARNT.name), _HELD_BACKDOOR, LEARNT]
+_FULL = [*(Threat(name) for name in _ATTACKS if name != LEARNT.name), Threat("backdoor", 0.5), _HELD_BACKDOOR, LEARNT]
 # In our audits, no other attack did notably more harm. The strongest backdoor depends on the rule: the sharp one
 # against limits on lengths, the held one against a box, and the patient one against ledgers.
 _QUICK = [*map(Threat, ("rewind", "ascent", "alie", "sharp_backdoor", "patient_backdoor")), _HELD_BACKDOOR]

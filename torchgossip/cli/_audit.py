@@ -80,9 +80,8 @@ class AuditCommand:
         return config | self._lighter
 
     def _line(self, rule: str, threat: Threat) -> list[str]:
-        attack = [f"attack={threat.name}", *(f"attack.{k}={str(v).lower()}" for k, v in threat.settings.items())]
         own = self.rules.get(rule, [f"rule={rule}"])  # or a baseline's
-        return [*self._shared, *own, *(self.attack if threat == OWN else attack)]
+        return [*self._shared, *own, *(self.attack if threat == OWN else threat.overrides)]
 
     def rule_folder(self, rule: str) -> Path:
         return self.folder / _sweeps.folder_name(rule)

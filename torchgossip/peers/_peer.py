@@ -53,7 +53,7 @@ class Peer:
             tensor or anything that JSON can hold. None turns a comparison off, as in `{"frozen weights": None}`.
         bits: 8, 4 or 2 a number, as for `Gossip`. By default, messages are exact.
         by_size: as for `Gossip`, with the sizes in the roster.
-        local_steps: how many you take between two calls of `gossip`. `LedgerMean` updates its ledgers once in ten.
+        local_steps: how many you take between two calls of `gossip`. `LedgerMean` spaces its updates by it.
 
     Attributes:
         neighbours: their names.

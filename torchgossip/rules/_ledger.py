@@ -23,8 +23,8 @@ class LedgerMean(BoxedMean):
     Args:
         doubt: pulls each coordinate back towards where the run began, by up to this share of the width of the
             ledgers' box. It keeps a backdoor out of a long run, and costs accuracy. 0.6 is a tested value.
-        every: the rounds between two updates of the ledgers. By default, as many as hold ten local steps. Your own
-            loop counts as taking one in each round, so set it to 1 if you take ten or more.
+        every: the rounds between two updates of the ledgers. By default, as many as hold ten local steps, and 1 where
+            a round has five or more: it then outweighs the update, and such runs have few rounds to repay in.
     """
 
     def __init__(self, assumed_byzantine: Counts | None = None, doubt: float = 0.0, every: int | None = None) -> None:
@@ -46,4 +46,4 @@ def keeps_ledgers(rule: object) -> TypeGuard[LedgerMean]:
 def rounds_per_update(rule: LedgerMean, local_steps: int) -> int:
     if rule.every is not None:
         return rule.every
-    return max(1, _STEPS_PER_UPDATE // local_steps)
+    return 1 if 2 * local_steps >= _STEPS_PER_UPDATE else _STEPS_PER_UPDATE // local_steps
