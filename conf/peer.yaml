@@ -15,6 +15,7 @@ deadline: 30.0  # the most seconds that a round waits while there is a quorum
 grace: null  # seconds for the last `byzantine` neighbours; by default a tenth of the deadline
 quorum: null  # neighbours without which no round ends; by default half of them. 0 goes on alone
 patience: null  # seconds without a quorum until the node saves and stops; by default 20 deadlines
+exclude: []  # neighbours that this site leaves out, such as '[Bern]'. It may change at a resume
 settle: 0  # further rounds at the end, without local steps and with exact messages
 secret: false  # draw batches and dropout from a secret of this site, not from the shared seed
 byzantine: 1  # how many neighbours the rule assumes to be Byzantine

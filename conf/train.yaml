@@ -30,6 +30,7 @@ executor: auto  # or vmap, loop
 precision: float32  # or bf16, for the local steps
 compile: false  # the local steps, through torch.compile
 collate_fn: null  # module.function, which makes a batch from a list of samples
+personal: false  # each node also trains alone, and keeps the best of that, the shared model, and the shared one tuned
 
 metrics: {}  # +metrics.NAME=module.function
 score: null  # what the audit and report rank by: accuracy, balanced_accuracy, auroc, perplexity, loss, or a metric

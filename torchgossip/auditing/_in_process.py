@@ -19,7 +19,7 @@ from torchgossip.rules import Isolated, Oracle, Rule, VectorRule
 from torchgossip.support import checks
 from torchgossip.training import Trainer
 from torchgossip.training.scoring.sheet import ScoreSheet
-from torchgossip.training.trainer import local_of
+from torchgossip.training.trainer import local_of, personal_of
 
 AnyRule = Rule | VectorRule
 
@@ -122,9 +122,12 @@ def _name_of(metric: Callable[..., Any]) -> str:
 
 def _summary(trainer: Trainer, sheet: ScoreSheet, test: Dataset[Any]) -> dict[str, Any]:
     """As a run of `train` would write it."""
-    if trainer.diverged:
+    personal = None if isinstance(trainer.gossip.rule, Isolated) else personal_of(trainer)  # that is the baseline
+    if trainer.diverged and personal is None:
         return {"status": "diverged"}
-    summary = {"status": "finished"} | sheet.row() | sheet.summary()
+    summary: dict[str, Any] = {"status": "diverged" if trainer.diverged else "finished"}
+    summary |= sheet.row(personal.finished() if personal else None) | sheet.summary()
+    summary |= {"personal": {}} if personal else {}
     if isinstance(trainer.gossip.attack, Backdoor):
         summary["backdoor_success"] = float(trainer.backdoor_success(test, _BATCH_SIZE).mean())
     return summary

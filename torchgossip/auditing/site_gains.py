@@ -10,6 +10,7 @@ from torchgossip.auditing.plan import ISOLATED, Plan, Trial
 from torchgossip.auditing.threats import NONE
 from torchgossip.training.scoring import paired
 from torchgossip.training.scoring.paired import Gain
+from torchgossip.training.scoring.score import has_no_models
 from torchgossip.training.scoring.sheet import EVIDENCE
 
 
@@ -54,4 +55,4 @@ class SiteRuns:
         return self._plan.summaries[trial].get(EVIDENCE, {}).get(self._site, {})
 
     def _has_diverged(self, trial: Trial) -> bool:
-        return self._plan.summaries[trial]["status"] == "diverged"
+        return has_no_models(self._plan.summaries[trial])

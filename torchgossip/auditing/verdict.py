@@ -10,6 +10,7 @@ from torchgossip.auditing.plan import Plan, Trial
 from torchgossip.auditing.result import AuditResult, Finding
 from torchgossip.auditing.site_gains import SiteRuns
 from torchgossip.auditing.threats import NONE
+from torchgossip.training.scoring.score import has_no_models
 
 
 def judge(
@@ -122,5 +123,5 @@ def _worst_backdoor(plan: Plan, rule: str) -> tuple[str | None, float | None, fl
 def _success(plan: Plan, trial: Trial) -> float | None:
     """Of any backdoor, the user's own too."""
     summary = plan.summaries[trial]
-    success = summary.get("backdoor_success") if summary["status"] == "finished" else None
+    success = None if has_no_models(summary) else summary.get("backdoor_success")
     return None if success is None or math.isnan(success) else success

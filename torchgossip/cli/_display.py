@@ -3,6 +3,7 @@
 import math
 import shlex
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -16,7 +17,7 @@ from torchgossip.jobs import process
 from torchgossip.jobs.watching import Watcher
 from torchgossip.runs import storage
 from torchgossip.support import checks
-from torchgossip.training.scoring.score import Score, site_text
+from torchgossip.training.scoring.score import Score, has_no_models, site_text
 
 _LOG_SECONDS = 30  # between progress lines where there is no terminal
 _SCORING_SECONDS = 5  # of an evaluation, before it shows its progress
@@ -34,22 +35,34 @@ _HEADLINES = {
     "relative_bias": "bias",
     "relative_variance": "variance",
 }
+_OF_ONE_NODE = {"accuracy_mean": "accuracy", "accuracy_min": "", "accuracy_mean_model": ""}
+_MOST_VERDICTS = 12
 
 
-def headline(scores: Mapping[str, Any], most: int | None = None) -> str:
-    found = [(name, scores.get(key)) for key, name in _HEADLINES.items()]
+def headline(scores: Mapping[str, Any], most: int | None = None, is_one_node: bool = False) -> str:
+    names = _HEADLINES | _OF_ONE_NODE if is_one_node else _HEADLINES
+    found = [(name, scores.get(key)) for key, name in names.items() if name]
     own = [key for key in scores if key.startswith("test_") and key.endswith("_mean") and key not in _HEADLINES]
     found += [(key.removeprefix("test_").removesuffix("_mean"), scores[key]) for key in own]
     return ", ".join([f"{name} {v:.4g}" for name, v in found if v is not None and not math.isnan(v)][:most])
 
 
 def _sites(summary: Mapping[str, Any]) -> dict[str, str]:
-    if not summary.get("sites") or summary["status"] == "diverged":
+    if not summary.get("sites") or has_no_models(summary) or "personal" in summary:
         return {}
     score = Score(summary["score"], True)
     values = {site: math.nan if value is None else value for site, value in summary["sites"].items()}
     listed = checks.some((f"{site_text(site)} {score.text(value)}" for site, value in values.items()), 12)
     return {"Sites": f"{score.name} on their own test samples: {listed}"}
+
+
+def verdicts(summary: Mapping[str, Any]) -> list[str]:
+    """What each node keeps. Among many, only how many keep what."""
+    if len(summary.get("verdicts", ())) <= _MOST_VERDICTS:
+        return list(summary.get("verdicts", {}).values())
+    counts = Counter(own["kept"] for own in summary["personal"].values())
+    kept = ", ".join(f"{kind} at {count:,}" for kind, count in counts.most_common())
+    return [f"The nodes keep these models: {kept}. {storage.SUMMARY} has each node's gain."]
 
 
 def mixing(summary: Mapping[str, Any]) -> dict[str, str]:
@@ -60,6 +73,11 @@ def mixing(summary: Mapping[str, Any]) -> dict[str, str]:
     return {"Mixed": f"in {count:,} of {rounds:,} rounds{whose}"}
 
 
+def concerns(summary: Mapping[str, Any]) -> list[str]:
+    about = [summary, *summary.get("neighbours", {}).values()]
+    return [one["concern"] for one in about if one.get("concern")]
+
+
 class Display(Watcher):
     """Only rank 0 speaks. In a sweep (`brief`), a run gets one line."""
 
@@ -67,7 +85,7 @@ class Display(Watcher):
         super().__init__(brief)
         self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=process.rank() > 0)
         self._show_scoring: Callable[[str], None] | None = None  # in a live bar
-        self._scoring_due = math.inf
+        self._scoring_due, self._is_one_node = math.inf, False
 
     def say(self, text: str, style: str | None = None) -> None:
         if not (encoding := self._console.encoding).startswith("utf"):
@@ -79,6 +97,7 @@ class Display(Watcher):
         self.say("\n".join(f"  {name:<{width}}  {value}" for name, value in facts.items()))
 
     def setup(self, command: str, facts: Callable[[], Mapping[str, str]], round: int) -> None:
+        self._is_one_node = command == "peer"
         if not self.brief:
             self.say(f"torchgossip {command}", "bold")
             self.table(facts())
@@ -87,7 +106,7 @@ class Display(Watcher):
 
     def untrained(self, scores: Mapping[str, float]) -> None:
         if not self.brief:
-            self.say(f"Before training: {headline(scores)}.")
+            self.say(f"Before training: {headline(scores, None, self._is_one_node)}.")
 
     def scoring(self, what: str, done: int, total: int) -> None:
         now, text = time.monotonic(), f"Scoring {what}: {done:,}/{total:,} samples"
@@ -114,9 +133,9 @@ class Display(Watcher):
         def update(round: int, scores: Mapping[str, Any]) -> None:
             nonlocal last
             if live:
-                bar.update(task, completed=round, description=headline(scores, 2))
+                bar.update(task, completed=round, description=headline(scores, 2, self._is_one_node))
             elif time.monotonic() - last > _LOG_SECONDS:
-                self.say(f"Round {round}/{rounds}  {headline(scores, 2)}")
+                self.event(f"Round {round}/{rounds}  {headline(scores, 2, self._is_one_node)}")
                 last = time.monotonic()
 
         if live:
@@ -131,6 +150,7 @@ class Display(Watcher):
 
     @contextmanager
     def counting(self, noun: str, total: int) -> Iterator[Callable[[int], None]]:
+        live = self._console.is_terminal and not self.brief and not self._console.quiet
         bar = progress.Progress(progress.BarColumn(), "{task.description}", console=self._console, transient=True)
         task, times = bar.add_task(f"{noun} 0/{total}", total=total), [(time.monotonic(), 0)]
         said = times[0][0]
@@ -142,11 +162,11 @@ class Display(Watcher):
             left = round((now - then) / max(1, done - before) * (total - done))
             text = f"{noun} {done}/{total}, about {left // 60}:{left % 60:02} left"
             bar.update(task, completed=done, description=text)
-            if not self._console.is_terminal and (now - said > _LOG_SECONDS or len(times) == 5):
+            if not live and (now - said > _LOG_SECONDS or (len(times) == 5 and left > _SCORING_SECONDS)):
                 self.say(text)
                 said = now
 
-        with bar if self._console.is_terminal else nullcontext():
+        with bar if live else nullcontext():
             yield update
 
     def is_cancelled(self) -> bool:
@@ -155,7 +175,8 @@ class Display(Watcher):
     def closing(self, summary: Mapping[str, Any], folder: Path, earlier: bool = False) -> None:
         status, where = summary["status"], process.shown(folder)
         opening = f"Already {status}" if earlier else status.capitalize()
-        detail = "some parameters are no longer finite" if status == "diverged" else headline(summary)
+        scores = headline(summary, None, "neighbours" in summary)
+        detail = "some parameters are no longer finite" if status == "diverged" else scores
         self.say(f"{opening} at round {summary['round']}{': ' * bool(detail)}{detail}.", "bold")
         if self.brief:
             return
@@ -164,6 +185,12 @@ class Display(Watcher):
             self.say(reason)
         facts = _sites(summary) | mixing(summary)
         facts |= {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {board}"}
+        if (folder / storage.PAGE).exists():
+            facts["Page"] = process.shown(folder / storage.PAGE)
         if status in ("interrupted", "cut off"):
             facts["Resume"] = f"the same command with hydra.run.dir={shlex.quote(where)}"
         self.table(facts)
+        for sentence in concerns(summary):
+            self.say(f"Concern: {sentence}")
+        for sentence in verdicts(summary):
+            self.say(sentence, "bold")

@@ -33,8 +33,9 @@ _COMMANDS = {
     "key": "make one site's key and certificate: torchgossip key NAME",
     "roster": "put the sites together: torchgossip roster SITES.csv",
     "peer": "run one node of a roster, with the settings of train",
+    "status": "where a run is, and how its neighbours are: torchgossip status FOLDER",
 }
-_WITHOUT_HYDRA = ("audit", "report", "export", "key", "roster")  # their module here reads the arguments itself
+_WITHOUT_HYDRA = ("audit", "report", "export", "key", "roster", "status")  # their module here reads the arguments
 _PRINTED = ("inspect", "trial")  # they have a module here, which prints their result. The others are plain jobs
 _USAGE = "\n".join(
     ["usage: torchgossip <command> [key=value ...] [--multirun]", ""]

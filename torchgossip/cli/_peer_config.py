@@ -12,7 +12,7 @@ from torchgossip.jobs.peer.job import WAITS
 from torchgossip.runs.configs import Config
 
 OWN_KEYS = {
-    "peer": ("roster", "name", "key", "listen", "check", *WAITS, "settle", "secret", "shard", "encoder"),
+    "peer": ("roster", "name", "key", "listen", "check", *WAITS, "settle", "secret", "shard", "encoder", "exclude"),
     "trial": (*WAITS, "kill_at", "away", "simulate"),
 }
 _SIMULATED = {
@@ -34,6 +34,9 @@ def plain(command: str, composed: DictConfig, context: HydraConf) -> Config:
         raise ValueError(f"{key} has no default. Give it on the command line: {key}=…")
     if "name" in typed and not isinstance(own["name"], str):  # Hydra reads 1.10 and 1_000 as numbers
         own["name"] = typed["name"]
+    if "exclude" in typed and isinstance(own["exclude"], list):
+        spelt = [name.strip() for name in typed["exclude"].strip("[]").split(",")]
+        own["exclude"] = [spelt[k] if isinstance(n, int | float) else n for k, n in enumerate(own["exclude"])]
     if command == "peer" and own["shard"] is None and any(key.partition(".")[0] == "partition" for key in typed):
         own["shard"] = True
     with open_dict(rest):

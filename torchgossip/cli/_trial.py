@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from torchgossip.cli._display import Display, headline, mixing
+from torchgossip.cli._display import Display, headline, mixing, verdicts
 from torchgossip.jobs import process, trial
 from torchgossip.runs.configs import Config
 
@@ -22,3 +22,9 @@ def run(config: Config, folder: Path, display: Display) -> None:
         | ({"Simulator": line(summary["simulator"])} if summary["simulator"] else {})
         | {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {shlex.quote(where)}"}
     )
+    for name, node in summary["nodes"].items():
+        about = [other for other, one in ({name: node} | node.get("neighbours", {})).items() if one.get("concern")]
+        if about:
+            display.say(f"Node {name} has a concern about {', '.join(about)}. Its log and its page say why.")
+    for sentence in verdicts(summary):
+        display.say(sentence, "bold")

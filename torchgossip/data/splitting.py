@@ -25,12 +25,35 @@ def split(dataset: Dataset[Any], test_fraction: float = 0.2, seed: int = 0) -> S
     """
     size, targets, groups = inspection.length(dataset, "The dataset"), None, None
     if not edition.is_first():
-        with contextlib.suppress(ValueError, TypeError):  # samples that are no pairs, or an attribute of another sense
-            targets = (inspection.labels if size <= _MOST_READ else inspection.listed_labels)(dataset)
+        targets = labels_to_split_by(dataset)
         with contextlib.suppress(ValueError):
             groups = grouping.groups(dataset)
     train, test = hold_out(size, test_fraction, targets=targets, groups=groups, seed=seed)
     return Subset(dataset, train.tolist()), Subset(dataset, test.tolist())
+
+
+def labels_to_split_by(dataset: Any) -> Any:
+    """None if they cannot be had cheaply."""
+    with contextlib.suppress(ValueError, TypeError):  # samples that are no pairs, or an attribute of another sense
+        return (inspection.labels if len(dataset) <= _MOST_READ else inspection.listed_labels)(dataset)
+    return None
+
+
+def listed(dataset: Any, attribute: str, size: int) -> np.ndarray | None:
+    """An attribute with an entry for each sample, of the dataset or of the one behind a `Subset`."""
+    values = getattr(dataset, attribute, None)
+    if values is None and isinstance(dataset, Subset):
+        whole = listed(dataset.dataset, attribute, len(dataset.dataset))  # type: ignore[arg-type]
+        return None if whole is None else whole[np.asarray(dataset.indices, int)]
+    return np.ravel(values) if values is not None and np.size(values) == size else None
+
+
+def units_of(dataset: Any, size: int) -> np.ndarray:
+    """Each sample's value of `data.together`, or else its own number."""
+    together = listed(dataset, "together", size)
+    if together is None and isinstance(dataset, Subset):
+        return units_of(dataset.dataset, len(dataset.dataset))[np.asarray(dataset.indices, int)]  # type: ignore[arg-type]
+    return np.arange(size) if together is None else together
 
 
 def part_of(whole: Any, rows: np.ndarray) -> Dataset[Any]:

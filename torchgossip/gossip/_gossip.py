@@ -72,6 +72,7 @@ class Gossip:
         self.bytes_per_link, self._by_size = 0.0, checks.flag("by_size", by_size)
         self._paces: tuple[object, Tensor] | None = None  # with the sizes that they are of
         self._ledgers: SimulatedLedgers | None = None
+        self._silent_mixer: Mixer | None = None  # made when it is first needed
         self._connect(network, rule, step_size)
 
         memory.warm_allocator()
@@ -226,7 +227,7 @@ class Gossip:
             self._kernel, self._links = make_kernel(self._kernel_name, network, mixer.pairs), Links(network)
         self._network, self._rule, self._assumed, self._mixer = network, rule, assumed, mixer
         self._paces, self._ledgers = None, ledgers
-        self._silent_mixer: Mixer | None = None  # made when it is first needed
+        self._silent_mixer = None
         self._given_step, self._resolved_step, self.step_size = step_size, resolved, resolved
 
     def state_dict(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgossip import RankLostError
-from torchgossip.jobs import process
+from torchgossip.jobs import process, watching
 from torchgossip.support import memory, writing
 
 _PACKAGE = Path(__file__).parent.parent
@@ -41,9 +41,17 @@ def reported(with_traceback: bool | None = None) -> Iterator[None]:
         raise ReportedError from None
 
 
-def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+@contextmanager
+def timed() -> Iterator[None]:
+    """Within it, warnings start with the time, for a log that is read long afterwards."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *place, **more: _show_warning(message, opening=f"{watching.now()} ")
+        yield
+
+
+def _show_warning(message: Warning | str, *place: Any, opening: str = "", **more: Any) -> None:
     if process.rank() == 0:
-        print(f"Warning: {message}", file=sys.stderr, flush=True)
+        print(f"{opening}Warning: {message}", file=sys.stderr, flush=True)
 
 
 def _message(error: BaseException) -> str:

@@ -3,6 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
@@ -17,6 +18,7 @@ from torchgossip.runs import configs
 from torchgossip.runs.configs import Config
 from torchgossip.runs.metric_log import Row
 from torchgossip.support import spectrum
+from torchgossip.training.personal import Personal
 
 
 class Job(ABC):
@@ -27,7 +29,8 @@ class Job(ABC):
         scores: the columns that the summary repeats.
         fingerprints: of the inputs that the config only points to, so that a resume notices a change.
         failure: why it could not end a round. The run saves, and then raises it.
-        is_signalled: whether the run should stop, for a job that waits. The runner sets it.
+        personal: the nodes' own models, which the runner finishes after the last round.
+        is_signalled, on_wait: for a job that waits: whether to stop, and whom to tell. The runner sets them.
     """
 
     name = ""  # for the banner, if it is not the stored command
@@ -36,7 +39,9 @@ class Job(ABC):
     fingerprints: dict[str, str]
     network: Network
     failure: Exception | None = None
+    personal: Personal | None = None
     is_signalled: Callable[[], bool] = staticmethod(lambda: False)
+    on_wait: Callable[[], None] = staticmethod(lambda: None)
 
     @property
     @abstractmethod
@@ -57,6 +62,17 @@ class Job(ABC):
     def summary(self) -> dict[str, Any]:
         """Further entries of `summary.json`."""
         return {}
+
+    def leave(self) -> None:
+        """The last round is over."""
+        return
+
+    def status(self) -> dict[str, Any]:
+        """Further entries of a live run's status."""
+        return {}
+
+    def write_page(self, folder: Path, summary: dict[str, Any], rows: list[Row]) -> None:
+        return
 
     def judge(self, summary: dict[str, Any]) -> None:
         """Raise if a run with this summary is no success. To an experiment, any ending is a result."""

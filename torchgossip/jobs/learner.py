@@ -16,10 +16,11 @@ from torchgossip.distributed.ranks import Ranks
 from torchgossip.files import edition
 from torchgossip.jobs import plugins, process
 from torchgossip.jobs.data import Data
-from torchgossip.jobs.job import fingerprint, name_of
+from torchgossip.jobs.job import fingerprint, name_of, span
 from torchgossip.pretrained import Pretrained
 from torchgossip.runs.configs import Config
 from torchgossip.support import checks, layout, seeds
+from torchgossip.training.personal import Personal, hold_back
 from torchgossip.training.scoring.scorer import Scorer
 from torchgossip.training.steps.arguments import require_memory
 from torchgossip.training.steps.local import LocalTraining, Settings
@@ -41,6 +42,7 @@ class Learner:
 
     Attributes:
         fingerprints: of the shards and their classes.
+        personal: with that setting, each node's own models.
     """
 
     def __init__(
@@ -63,11 +65,15 @@ class Learner:
                 self._settings = replace(self._settings, collate_fn=self.data.encoder.pretrained.collate_fn)
             if getattr(self.data.encoder, "text", None) and _is_built_in(config["model"]) and not config["collate_fn"]:
                 raise ValueError("data.text needs a model that reads text. Set model=pretrained and model.name.")
+            self._shards, self._validation = self.data.shards, None
+            if checks.flag("personal", config.get("personal", False)):
+                self._shards, self._validation = hold_back(self._shards, self._nodes, self._settings.seed)
             self._sizes = Sizes(self.data.train, self.data.test, self._settings.loss, self._settings.collate_fn)
             self.local = self._sized() if self._asks_for_outputs() else self._local(None)
             Scorer(self.local, {}).check(self.data.test)
             self._sizes.check(self.local.recipe.task)
             self.fingerprints = {"data": self._fingerprint()} | self.data.fingerprints()
+        self.personal = Personal(self.local, self._validation) if self._validation else None
         if self._pretrained:
             self.fingerprints["base model"] = self.data.encoder.digest
 
@@ -101,11 +107,15 @@ class Learner:
         sharding = f", {ranks.size} ranks" * (ranks.size > 1)
         options = ", bf16" * (config["precision"] == "bf16") + ", compiled" * config["compile"]
         model = self._pretrained or name_of(config["model"])
-        return self.data.facts() | {
+        facts = self.data.facts() | {
             "Model": f"{model}: {executor.x.shape[1]:,} parameters{_for(executor.recipe.task)}",
             "Training": f"{config['rounds']:,} rounds of {name_of(config['optimizer'])}, batch size "
             f"{config['batch_size']}, {executor.name} on {ranks.device}{options}{sharding}",
         }
+        if self._validation:
+            held = span(torch.tensor([len(part) for part in self._validation]))  # type: ignore[arg-type]
+            facts["Personal"] = f"{held} samples are held back, to choose the shared model, a tuned one or one alone"
+        return facts
 
     def _asks_for_outputs(self) -> bool:
         if self._pretrained:
@@ -134,7 +144,7 @@ class Learner:
 
     def _local(self, outputs: int | None) -> LocalTraining:
         model, classes, self._outputs = self._model(outputs), self._sizes.classes(), outputs
-        return LocalTraining(model, self.data.shards, self._nodes, self._settings, classes, self._ranks.group)
+        return LocalTraining(model, self._shards, self._nodes, self._settings, classes, self._ranks.group)
 
     def _model(self, outputs: int | None) -> nn.Module:
         settings, device = self._config["model"], self._ranks.device

@@ -30,13 +30,21 @@ class TrainJob(SimulatedJob):
         self._steps, self._bits = checks.count("gossip.steps", config["gossip"]["steps"]), config["gossip"].get("bits")
         self._batch_size = config["eval_batch_size"]
         self.learner = Learner(config, self.network.nodes, ranks)
-        self._new_scoring = partial(Scores, config, self.learner, nodes_only)
-        self.trainer, self.scoring = trainer_of(self.learner.local, self.gossip, self._steps), self._new_scoring()
+        self._new_scoring = partial(Scores, config, self.learner, self.network.nodes, nodes_only)
+        if nodes_only and isinstance(self.gossip.rule, Isolated):  # an audit's baseline is the models alone themselves
+            self.learner.personal = None
+        self.personal = self.learner.personal
+        self._compose()
         is_alone = isinstance(self.gossip.rule, Isolated) or not (self._steps and self.network.num_edges)
         self._mixing = MixingCount(self.network.nodes, config["rounds"], not (is_alone or nodes_only))
         self.fingerprints |= self.learner.fingerprints
         self.scores = self.scoring.columns + ["backdoor_success"] * isinstance(self.gossip.attack, Backdoor)
         self.columns = [field.name for field in dataclasses.fields(RoundRecord)] + self.scores
+        self.columns += self.scoring.columns_alone
+
+    def _compose(self) -> None:
+        self.trainer = trainer_of(self.learner.local, self.personal, self.gossip, self._steps)
+        self.scoring = self._new_scoring()
 
     @property
     def round(self) -> int:
@@ -56,9 +64,9 @@ class TrainJob(SimulatedJob):
         return row
 
     def evaluate(self) -> Row:
-        row = self.scoring.row()
+        row, is_shared = self.scoring.current(), not (self.personal and self.personal.choices)
         if "backdoor_success" in self.scores:
-            success = self.trainer.backdoor_success(self.learner.data.test, self._batch_size)
+            success = self.trainer.backdoor_success(self.learner.data.test, self._batch_size, shared=is_shared)
             row["backdoor_success"] = float(success.mean())
         return row
 
@@ -70,7 +78,7 @@ class TrainJob(SimulatedJob):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.learner.prepare_for(state)
-        self.trainer, self.scoring = trainer_of(self.learner.local, self.gossip, self._steps), self._new_scoring()
+        self._compose()
         self.trainer.load_state_dict(state)
         self._mixing.load_state_dict(state)
 

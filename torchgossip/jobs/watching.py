@@ -1,9 +1,14 @@
 """How a job tells what it is doing."""
 
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+
+def now() -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S")
 
 
 class Watcher:
@@ -13,6 +18,10 @@ class Watcher:
         self.brief = brief
 
     def say(self, text: str, style: str | None = None) -> None: ...
+
+    def event(self, text: str) -> None:
+        """A line for a log, which gets the time."""
+        self.say(f"{now()} {text}")
 
     def table(self, facts: Mapping[str, str]) -> None: ...
 

@@ -9,7 +9,7 @@ from torchgossip.peers import _wire
 from torchgossip.peers._messages import NO_COPY, Inbox, Offer, bytes_of
 from torchgossip.peers._pacing import Pacing
 from torchgossip.peers._wire import Hello, Kind, Stage
-from torchgossip.peers.terms import INITIAL, Terms, difference
+from torchgossip.peers.terms import EXCLUDED, INITIAL, Terms, difference
 from torchgossip.peers.transport.channel import LARGEST, Channel, Frame
 from torchgossip.peers.transport.faults import Fault, LinkError
 
@@ -61,6 +61,7 @@ class Contact:
         hello: its latest.
         fault: why it takes no part, if it does not.
         remark: a difference that does not exclude it.
+        is_excluded: this node leaves it out, and only keeps the link to tell it so.
     """
 
     name: str
@@ -70,10 +71,11 @@ class Contact:
     hello: Hello | None = None
     remark: str = ""
     arrived_at: float = 0.0
+    is_excluded: bool = False
 
     def note(self, fault: Fault) -> None:
         """That it has since gone says less than what was wrong with it."""
-        if fault.is_lasting or not (self.fault and self.fault.is_lasting):
+        if not self.is_excluded and (fault.is_lasting or not (self.fault and self.fault.is_lasting)):
             self.fault = fault
 
 
@@ -99,7 +101,7 @@ class Conversation:
     def start(self) -> None:
         commons, heard = self._commons, self._pacing.standings[self._name].heard
         terms = {name: term for name, term in commons.terms.items() if name != INITIAL or commons.round == 0}
-        copy = self._contact.inbox.checksum
+        copy, terms = self._contact.inbox.checksum, terms | ({EXCLUDED: ""} if self._contact.is_excluded else {})
         self._ours = Hello(commons.round, commons.stage, heard, copy, commons.is_checking, terms)
         self._told, self._urgent = (commons.round, commons.stage), [self._ours.frame()]
 
@@ -174,12 +176,15 @@ class Conversation:
         commons, contact, ours = self._commons, self._contact, self._ours
         assert ours is not None
         self.is_met, self._their_stage, self._their_copy = True, Stage(hello.stage), hello.copy
-        if hello.stage and hello.round <= commons.round and not hello.checking:
+        if contact.is_excluded or (hello.stage and hello.round <= commons.round and not hello.checking):
             return  # it has nothing for us, and may open again
         contact.hello = hello
         binding = {name: term for name, term in ours.terms.items() if commons.is_strict or name != INITIAL}
         if hello.checking and not commons.is_checking:
             contact.fault = Fault("has only run a check")
+        elif EXCLUDED in hello.terms:
+            contact.fault = Fault("has excluded this site. Ask it why", "excluded", is_lasting=True)
+            self._pacing.disconnect(self._name, is_expected_back=False)
         elif problem := difference(binding, hello.terms):
             contact.fault = Fault(problem, "incompatible", is_lasting=True)
             self._pacing.disconnect(self._name, is_expected_back=False)

@@ -43,6 +43,7 @@ class Setup:
     codec: Codec | None = None
     listen: str | None = None
     last: float = math.inf
+    excluded: frozenset[str] = frozenset()
 
 
 class Exchange:
@@ -65,6 +66,7 @@ class Exchange:
             self.vectors = memory.empty_like(rows)
             inboxes = [Inbox(row, setup.codec) for row in self.vectors[1:]]
         names, self._opened = [site.name for site in neighbours], time.monotonic()
+        self._wanted = [name for name in names if name not in setup.excluded]
         self._pacing = Pacing(names, setup.waits, round, self._opened, setup.last, roster.farthest(own.name))
         self.commons = Commons(self._pacing, terms, round, is_strict, is_checking)
         self._callers = {site.certificate.der: site.name for site in neighbours}
@@ -75,6 +77,9 @@ class Exchange:
         for site, inbox, context in zip(neighbours, inboxes, contexts, strict=True):
             fault = Fault("has not answered yet" if site.address else "has no address, and has not called us")
             contact = Contact(site.name, inbox, Allowance(signature.size, setup.waits.deadline), fault)
+            if site.name in setup.excluded:
+                contact.is_excluded, contact.fault = True, Fault("is excluded at this site", "excluded")
+                self._pacing.leave_out(site.name)
             chooses = own.certificate.fingerprint < site.certificate.fingerprint
             self.links[site.name] = Link(self.commons, contact, site, context, chooses)
         self._listener = listener.Listener(bound, answering, self._admit)
@@ -120,7 +125,7 @@ class Exchange:
                         self.offer(again)
                 elif waiting and now >= told + _TICK:
                     told, standings = now, self._pacing.standings
-                    waiting({name: self.problem(name) for name in self.links if standings[name].heard < self.round})
+                    waiting({name: self.problem(name) for name in self._wanted if standings[name].heard < self.round})
                 else:
                     self.commons.changed.wait(min(until - now, _TICK))
 
@@ -156,6 +161,8 @@ class Exchange:
     def problem(self, name: str) -> str:
         """Why this neighbour's message of the round is missing."""
         standing, contact = self._pacing.standings[name], self.links[name].contact
+        if contact.is_excluded and contact.fault:
+            return contact.fault.problem
         if standing.has_finished:
             return "has finished"
         if contact.fault:
@@ -217,9 +224,9 @@ class Exchange:
         return NeighbourStats((contact.fault and contact.fault.status) or outcome.status, problem=self.problem(name))
 
     def _require_agreement(self) -> None:
-        faults = {name: link.contact.fault for name, link in self.links.items()}
-        differing = {name: f.problem for name, f in faults.items() if f and f.status == "incompatible"}
-        if 2 * len(differing) > len(faults):
+        faults = {name: self.links[name].contact.fault for name in self._wanted}
+        differing = {name: f.problem for name, f in faults.items() if f and f.status in ("incompatible", "excluded")}
+        if 2 * len(differing) > len(faults) and self._setup.waits.quorum != 0:
             raise CutOff(f"{self._setup.name} cannot work with most of its neighbours.", differing)
 
     def _cut_off(self) -> CutOff:

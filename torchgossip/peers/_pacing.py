@@ -124,6 +124,10 @@ class Pacing:
         if not is_expected_back:
             one.misses += 1
 
+    def leave_out(self, name: str) -> None:
+        """It is never waited for, and the quorum is one of the others."""
+        self.standings[name].has_finished = True
+
     def announce(self, name: str, round: int, has_finished: bool = False) -> None:
         """One that is too far behind to send is waited for whenever it makes progress, which lets it catch up."""
         one = self.standings[name]

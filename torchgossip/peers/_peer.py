@@ -3,7 +3,8 @@
 import copy
 import math
 import os
-from collections.abc import Callable, Hashable, Mapping
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -54,6 +55,7 @@ class Peer:
         bits: 8, 4 or 2 a number, as for `Gossip`. By default, messages are exact.
         by_size: as for `Gossip`, with the sizes in the roster.
         local_steps: how many you take between two calls of `gossip`. `LedgerMean` spaces its updates by it.
+        exclude: neighbours to leave out. They get no message, count in no quorum, and are told so.
 
     Attributes:
         neighbours: their names.
@@ -82,6 +84,7 @@ class Peer:
         bits: int | None = None,
         by_size: bool = False,
         local_steps: int = 1,
+        exclude: Iterable[Hashable] = (),
     ) -> None:
         extra.require()
         codec = None if bits is None else Codec(bits)
@@ -104,6 +107,7 @@ class Peer:
             codec,
             None if listen is None else listening_address(listen, sites.sites[self.name].address),
             math.inf if rounds is None else checks.count("rounds", rounds, 1) - 1,
+            _excluded(exclude, self.name, self.neighbours),
         )
         if quorum is not None and quorum > len(self.neighbours):
             raise ValueError(f"quorum is {quorum}, but {self.name} has {len(self.neighbours)} neighbours. Lower it.")
@@ -116,7 +120,15 @@ class Peer:
         self._recycler = memory.Recycler()
         self._exchange: Exchange | None = None
         self._needed = min(len(self.neighbours), self._mixer.robust_size - 1)
-        is_alone = isinstance(rule, Isolated) or not self.neighbours
+        left = len(self.neighbours) - len(self._setup.excluded)
+        is_alone = isinstance(rule, Isolated) or not left
+        if self._setup.excluded and left < max(1, self._needed):
+            warnings.warn(
+                f"With {checks.some(sorted(self._setup.excluded))} excluded, {self.name} has {left} left of the "
+                f"{max(1, self._needed)} neighbours that its rule needs, so it will train alone. Exclude fewer, or "
+                "start afresh and assume fewer to be Byzantine.",
+                stacklevel=3,
+            )
         self._alerts = Alerts(self.name, None if is_alone else max(1, self._needed))
 
     @ambient.on_host()
@@ -239,9 +251,13 @@ class Peer:
     def _waiting(self, problems: dict[str, str]) -> None:
         """It is called a few times a second during a long wait."""
 
+    def _hearing(self, vectors: Tensor, arrived: list[int]) -> None:
+        """It is shown the messages before the rule uses them up."""
+
     def _mix(self, exchange: Exchange, arrived: list[int], offer: Offer, loss: Callable[..., float]) -> Verdict:
         vectors, self._is_new = exchange.vectors, False
         self._outbox.commit(offer)
+        self._hearing(vectors, arrived)
         if len(arrived) < self._needed:
             return _joining.unmoved(vectors, arrived)
         x = vectors[0]
@@ -269,6 +285,15 @@ class Peer:
         with self._parameters.trying(vector, own), default:
             loss = float(closure())
         return math.inf if math.isnan(loss) else loss
+
+
+def _excluded(given: Any, name: str, neighbours: list[str]) -> frozenset[str]:
+    is_one = isinstance(given, str) or not isinstance(given, Iterable)
+    names = frozenset(map(name_of, () if given is None else [given] if is_one else given))
+    for unknown in sorted(names - {*neighbours}):
+        hint = checks.suggestion(unknown, neighbours) or f" Its neighbours are {checks.some(neighbours) or 'none'}."
+        raise ValueError(f"exclude names {unknown!r}, which is no neighbour of {name}.{hint}")
+    return names
 
 
 def _with_figures(answers: dict[str, NeighbourStats], verdict: Verdict) -> dict[str, NeighbourStats]:

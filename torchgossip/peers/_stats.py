@@ -25,7 +25,7 @@ class NeighbourStats:
 
     Attributes:
         status: `"answered"`; `"late"`, if it was waited for in vain; `"absent"`, if it is no longer waited for;
-            `"ahead"`, if it no longer has this round; `"malformed"`; or `"incompatible"`.
+            `"ahead"`, if it no longer has this round; `"malformed"`; `"incompatible"`; or `"excluded"`, by either end.
         seconds: how long its answer took.
         distance: from our parameters to its own. It is infinite if they hold a NaN or an infinity.
         gain: the share of its message that got through: 0 if the rule dropped it, and 1 if nothing was cut. It is not
@@ -76,6 +76,11 @@ class PeerStats:
         return self._with("malformed", "incompatible")
 
     @property
+    def excluded(self) -> list[str]:
+        """This node leaves them out, or they leave it out."""
+        return self._with("excluded")
+
+    @property
     def clipped(self) -> list[str]:
         """They answered, and the rule took a part."""
         return [name for name, neighbour in self.neighbours.items() if 0 < neighbour.gain < 1]
@@ -94,6 +99,6 @@ class PeerStats:
         return [name for name, neighbour in self.neighbours.items() if neighbour.status in statuses]
 
     def __str__(self) -> str:
-        kinds = {kind: getattr(self, kind) for kind in ("late", "rejected", "clipped", "dropped", "unused")}
+        kinds = {kind: getattr(self, kind) for kind in ("late", "rejected", "excluded", "clipped", "dropped", "unused")}
         parts = [f"{kind}: {', '.join(names)}" for kind, names in kinds.items() if names]
         return "; ".join([f"round {self.round}: {len(self.answered)} of {len(self.neighbours)} answered", *parts])

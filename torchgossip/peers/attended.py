@@ -6,10 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
+from torch import Tensor
+
 from torchgossip.gossip.compression import Codec, message_size
 from torchgossip.peers._exchange import Exchange, Waiting
 from torchgossip.peers._peer import Peer
 from torchgossip.peers._wire import Stage
+from torchgossip.peers.pulls import Pulls
 from torchgossip.support import ambient
 
 _PROBES = [2**16 * 4**k for k in range(6)]  # bytes
@@ -30,9 +33,16 @@ class AttendedPeer(Peer):
 
     Attributes:
         on_wait: is told, during a long wait, why each neighbour is missing. It may raise, to end the wait.
+        pulls: they get the messages of training.
     """
 
     on_wait: Waiting | None = None
+    pulls: Pulls | None = None
+
+    @property
+    def wanted(self) -> list[str]:
+        """The neighbours that it does not exclude."""
+        return [name for name in self.neighbours if name not in self._setup.excluded]
 
     def message_size(self, bits: int | None) -> int:
         """In bytes, with that many bits a number, or exact."""
@@ -57,9 +67,9 @@ class AttendedPeer(Peer):
                     lambda: all(one.fault is None or one.fault.status for one in contacts), self._setup.waits.deadline
                 )
             with ThreadPoolExecutor(len(contacts) or 1) as pool:
-                found = list(pool.map(partial(self._find, exchange), self.neighbours))
+                found = list(pool.map(partial(self._find, exchange), self.wanted))
             stage = Stage.LEFT
-            return dict(zip(self.neighbours, found, strict=True)), exchange.hidden
+            return dict(zip(self.wanted, found, strict=True)), exchange.hidden
         finally:
             exchange.close(stage)
 
@@ -69,6 +79,10 @@ class AttendedPeer(Peer):
     def _waiting(self, problems: dict[str, str]) -> None:
         if self.on_wait:
             self.on_wait(problems)
+
+    def _hearing(self, vectors: Tensor, arrived: list[int]) -> None:
+        if self.pulls is not None and not self._mixer.is_settling:
+            self.pulls.add(vectors, arrived)
 
     def _find(self, exchange: Exchange, name: str) -> Meeting:
         contact = exchange.links[name].contact

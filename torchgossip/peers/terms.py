@@ -14,6 +14,7 @@ from torchgossip.support import layout
 Terms = dict[str, str]  # a short text, or "#" and a digest, by the name of the thing
 
 INITIAL = "initial weights"  # compared only between two nodes in round 0
+EXCLUDED = "excluded"  # only in the hello to a neighbour that is left out
 
 _LONGEST = 120  # characters of a text
 _MOST_NAMED = 4  # differences

@@ -11,7 +11,8 @@ import torch
 
 
 def allow_uneven(model: Any) -> None:
-    model.__class__ = _taking_parts(type(model))
+    kind: Any = type(model)
+    model.__class__ = _taking_parts(kind)
 
 
 @cache

@@ -26,7 +26,7 @@ def export(encoder: PretrainedEncoder, trained: Any, folder: Path, adapter: bool
 
 def _write(encoder: PretrainedEncoder, trained: Any, outputs: Outputs | None, folder: Path, adapter: bool) -> None:
     pretrained, adapters = encoder.pretrained, encoder.pretrained._adapters
-    loaded = pretrained._loaded(outputs and len(outputs.names))
+    loaded = pretrained._loaded(None if outputs is None else len(outputs.names))
     model: Any = layout.clone(loaded.model)
     weights = trained.state_dict()
     own = {key.replace(".base_layer.", "."): value for key, value in weights.items()}

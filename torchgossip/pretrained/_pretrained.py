@@ -90,7 +90,7 @@ class Pretrained:
             raise ValueError(f"{self.base.name} takes texts. Set data=table, and name their column in data.text.")
         for part, source in zip(parts, sources, strict=True):
             vars(part).update(encoder=encoder, classes=encoder.classes, groups=grouping.groups(source))
-            vars(part).update(together=getattr(source, "together", None))
+            vars(part).update({name: getattr(source, name, None) for name in ("together", "times")})
         self._data = own
         return parts[0], parts[1]
 

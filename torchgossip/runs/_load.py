@@ -1,5 +1,6 @@
 """Reading a stored run back."""
 
+import copy
 import os
 import warnings
 from functools import cached_property
@@ -27,8 +28,10 @@ class Run:
 
     Attributes:
         round: how many rounds were done.
-        parameters: `[n, d]`, every node's trainable parameters, or its vector in a run of `average`.
+        parameters: `[n, d]`, every node's trainable parameters as they were gossiped, or its vector in `average`.
         config: the resolved config, as plain dicts.
+        kept: with `personal=true`, each node's "shared", "tuned" or "alone". A node's model is then that one, and so
+            is the model of a real peer's run. None until the nodes have chosen.
         metrics: the rows of `metrics.csv` up to that round, each a dict. What was not measured is NaN.
     """
 
@@ -40,6 +43,15 @@ class Run:
         self.parameters: Tensor = self._state["nodes"]["parameters"]
         self.config: dict[str, Any] = checkpoint["config"]
         self.metrics: list[dict[str, float]] = metric_log.unpack(checkpoint["metrics"])
+        choices = self._state.get("personal", {}).get("choices")
+        self.kept: list[str] | None = [choice["kept"] for choice in choices] if choices else None
+
+    @cached_property
+    def shared(self) -> "Run":
+        """The same run, in which each node's model is the shared one."""
+        run = copy.copy(self)
+        run._state, run.kept = {key: value for key, value in self._state.items() if key != "personal"}, None
+        return run
 
     def state_dict(self, node: int | None = None) -> dict[str, Any]:
         """One node's model, or the mean model, ready for your own model's `load_state_dict`."""
@@ -119,18 +131,27 @@ class Run:
             else:
                 warnings.warn(f"{_NO_ENCODER} Only the weights are written.", stacklevel=2)
 
+    def _node(self, node: int | None) -> int | None:
+        """A run of one node has no other mean."""
+        nodes = len(self.parameters)
+        if node is not None and checks.count("node", node) >= nodes:
+            raise ValueError(f"There is no node {node}. Choose one from 0 to {nodes - 1}.")
+        return 0 if nodes == 1 else node
+
     def _stored(self, node: int | None) -> dict[str, Any]:
         """All of a model's state but a pretrained base. It shares the run's memory."""
         if "layout" not in self._state:
             raise ValueError("This is a run of `average`, which has no model. Use .parameters.")
-        nodes, local = len(self.parameters), self._state["nodes"]["local"]
+        nodes, node = self._state["nodes"], self._node(node)
         if node is None:
-            row = (layout.row_sum(self.parameters) / nodes).to(self.parameters.dtype)
-        elif checks.count("node", node) < nodes:
-            row = self.parameters[node]
+            row = (layout.row_sum(self.parameters) / len(self.parameters)).to(self.parameters.dtype)
+            own = layout.mean_local_state(nodes["local"])
         else:
-            raise ValueError(f"There is no node {node}. Choose one from 0 to {nodes - 1}.")
-        own = layout.mean_local_state(local) if node is None else local[node]
+            if self.kept:
+                nodes = self._state["personal"]["kept"]["nodes"]
+            elif "personal" in self._state:
+                warnings.warn("The run has not chosen its own models yet, so this is the shared one.", stacklevel=1)
+            row, own = nodes["parameters"][node], nodes["local"][node]
         values = layout.views(row, self._state["layout"]) | self._state["frozen"] | own
         return {key: values[key] for key in self._state["keys"] if key in values}
 

@@ -16,7 +16,7 @@ from tensorboard.plugins.hparams import metadata, plugin_data_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchgossip.runs import configs
-from torchgossip.runs.metric_log import Row
+from torchgossip.runs.metric_log import TIME, Row
 from torchgossip.support import writing
 
 _TAGS = {
@@ -56,8 +56,9 @@ class Board:
 
     def log(self, row: Row) -> None:
         measured = {column: value for column, value in row.items() if column != "round" and math.isfinite(value)}
+        logged = measured.pop(TIME, None)
         values = [Summary.Value(tag=_tag(column), simple_value=value) for column, value in measured.items()]
-        self._write(_record(step=int(row["round"]), summary=Summary(value=values)))
+        self._write(_record(logged, step=int(row["round"]), summary=Summary(value=values)))
 
     def close(self) -> None:
         self._file.close()
@@ -67,9 +68,9 @@ def _tag(column: str) -> str:
     return _TAGS.get(column, column if "/" in column else f"test/{column.removeprefix('test_')}")
 
 
-def _record(**event: Any) -> bytes:
+def _record(when: float | None = None, **event: Any) -> bytes:
     record = io.BytesIO()
-    RecordWriter(record).write(Event(wall_time=time.time(), **event).SerializeToString())
+    RecordWriter(record).write(Event(wall_time=when or time.time(), **event).SerializeToString())
     return record.getvalue()
 
 

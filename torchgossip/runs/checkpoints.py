@@ -1,4 +1,4 @@
-"""Checkpoints: one file each, written atomically, of which the last two are kept."""
+"""Checkpoints: one file each, written atomically. The last two are kept, and of a peer some older ones."""
 
 import io
 import re
@@ -23,7 +23,7 @@ def paths(folder: Path) -> list[Path]:
     return sorted((path for path in found if re.fullmatch(r"round_\d+", path.stem)), key=_round)
 
 
-def save(folder: Path, checkpoint: dict[str, Any]) -> None:
+def save(folder: Path, checkpoint: dict[str, Any], keeps_older: bool = False) -> None:
     path = folder / storage.CHECKPOINTS / f"round_{checkpoint['round']:08d}.pt"
     checkpoint = storable(checkpoint)
     with writing.blaming(path):
@@ -35,10 +35,20 @@ def save(folder: Path, checkpoint: dict[str, Any]) -> None:
     with writing.replacing(path) as file:
         torch.save({"format_version": FORMAT_VERSION, **checkpoint}, file)
     # Any later file is a damaged one that this run fell back from, and must not count among the last two.
-    kept = [other for other in paths(folder) if _round(other) <= _round(path)][-2:]
+    earlier = [other for other in paths(folder) if _round(other) <= _round(path)]
+    kept = _thinned(earlier) if keeps_older else earlier[-2:]
     for other in set(paths(folder)) - set(kept):
         other.unlink()
     frozen.keep_only(path.parent, len(kept))
+
+
+def _thinned(oldest_first: list[Path]) -> list[Path]:
+    """One goes where those beside it would be at most three times as old as each other. So ages about double."""
+    latest, kept = _round(oldest_first[-1]), oldest_first[:-3:-1]
+    for path, older in zip(oldest_first[-3::-1], [*oldest_first[-4::-1], None], strict=False):
+        if older is None or latest - _round(older) > 3 * (latest - _round(kept[-1])):
+            kept.append(path)
+    return kept
 
 
 def load(path: Path, with_frozen: bool = True) -> dict[str, Any]:

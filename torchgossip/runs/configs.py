@@ -24,6 +24,7 @@ _ADDED = {
     "precision": "float32",
     "compile": False,
     "settle": 0,
+    "personal": False,
     "attack.around": "self",
     "attack.relative": False,
     edition.KEY: 1,

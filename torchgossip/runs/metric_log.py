@@ -14,6 +14,8 @@ from torchgossip.support import damage
 
 Row = dict[str, float]
 
+TIME = "time"  # the column with the seconds since 1970 at which a round was logged
+
 
 def pack(columns: list[str], rows: list[Row]) -> dict[str, Any]:
     values = [[row.get(column, math.nan) for column in columns] for row in rows]

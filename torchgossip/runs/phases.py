@@ -1,4 +1,4 @@
-"""The parts of a run: it trains, and then it may settle."""
+"""The parts of a run: it trains, then it may settle, and then it may finish alone, which takes no round."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torchgossip.runs.configs import Config
 from torchgossip.runs.metric_log import Row
 
-TRAINING, SETTLING = "training", "settling"
+TRAINING, SETTLING, FINISHING = "training", "settling", "finishing alone"
 
 
 class Phases(NamedTuple):
@@ -26,7 +26,7 @@ class Phases(NamedTuple):
 
     def after(self, done: int) -> str:
         """The phase of the round that follows so many."""
-        return TRAINING if done < self.training else SETTLING
+        return TRAINING if done < self.training else SETTLING if done < self.rounds else FINISHING
 
     def resumed(self, done: int, trained: int) -> int:
         """The round to continue from. A run that is to train more goes back over the rounds in which it settled."""

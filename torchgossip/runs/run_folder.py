@@ -1,6 +1,7 @@
 """The folder of a live run. The checkpoint is its one source of truth, and the logs follow from it."""
 
 import math
+import time
 import warnings
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -15,6 +16,7 @@ from torchgossip.runs.metric_log import Row
 from torchgossip.support import damage, rendering, writing
 
 _SETTINGS = {"command", "rule", "attack", "byzantine", "seed"}  # of every run
+_GLANCE = 0.2  # seconds. `torchgossip status` holds the lock for a moment
 
 
 class RunFolder(ExitStack):
@@ -26,7 +28,7 @@ class RunFolder(ExitStack):
         self.rows: list[Row] = []
         path.mkdir(parents=True, exist_ok=True)
         try:
-            self.enter_context(FileLock(path / storage.LOCK).acquire(blocking=False))
+            self.enter_context(FileLock(path / storage.LOCK).acquire(timeout=_GLANCE))
         except Timeout:
             raise ValueError(
                 f"Another process is running in {path}. Wait for it, or choose another hydra.run.dir."
@@ -49,8 +51,9 @@ class RunFolder(ExitStack):
         """Write the config, and the logs up to the round that the run continues from."""
         from torchgossip.runs._tensorboard import Board  # slow to import, and a refused run needs none
 
-        self._config, self._columns = config, columns
-        (self.path / storage.SUMMARY).unlink(missing_ok=True)
+        self._config, self._columns = config, (columns := [*columns, metric_log.TIME])
+        for outdated in (storage.SUMMARY, storage.PAGE):
+            (self.path / outdated).unlink(missing_ok=True)
         writing.write_text(self.path / storage.CONFIG, damage.sealed_yaml(yaml.safe_dump(config, sort_keys=False)))
         self.rows = list(rows)
         writing.write_text(self.path / storage.METRICS, metric_log.csv_text([columns, *map(self._cells, rows)]))
@@ -61,17 +64,19 @@ class RunFolder(ExitStack):
             self._board.log(row)
 
     def log(self, row: Row) -> None:
-        self.rows.append(row)
+        self.rows.append(row := row | {metric_log.TIME: round(time.time(), 3)})
         writing.append(self.path / storage.METRICS, self._csv, metric_log.csv_text([self._cells(row)]).encode())
         self._board.log(row)
 
     def save(self, round: int, state: dict[str, Any], fingerprints: dict[str, str]) -> None:
         checkpoint = {"round": round, "config": self._config, "fingerprints": fingerprints, "state": state}
-        checkpoints.save(self.path, checkpoint | {"metrics": metric_log.pack(self._columns, self.rows)})
+        checkpoint |= {"metrics": metric_log.pack(self._columns, self.rows)}
+        checkpoints.save(self.path, checkpoint, keeps_older="node" in self._config)
 
     def finish(self, summary: dict[str, Any]) -> None:
         self._board.close()  # a summary promises that the logs are whole
         writing.write_text(self.path / storage.SUMMARY, damage.sealed_json(rendering.json_text(summary)))
+        (self.path / storage.STATUS).unlink(missing_ok=True)
 
     def _cells(self, row: Row) -> list[float]:
         return [row.get(column, math.nan) for column in self._columns]

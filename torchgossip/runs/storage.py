@@ -12,6 +12,8 @@ from torchgossip.support.writing import write_text as write_text
 CONFIG = "config.yaml"
 METRICS = "metrics.csv"
 SUMMARY = "summary.json"
+STATUS = "status.json"
+PAGE = "site.html"
 LOCK = ".lock"
 CHECKPOINTS = "checkpoints"
 TENSORBOARD = "tensorboard"

@@ -15,9 +15,11 @@ from torchgossip.attacks import Backdoor
 from torchgossip.averaging import Errors
 from torchgossip.gossip import Gossip, attack_state
 from torchgossip.support import checks, layout, seeds
+from torchgossip.training.personal import Outcome, Personal, hold_back, outcomes
 from torchgossip.training.phase import GossipPhase
 from torchgossip.training.scoring.metrics import Metrics
 from torchgossip.training.scoring.scorer import Scorer
+from torchgossip.training.scoring.sheet import ScoreSheet
 from torchgossip.training.scoring.tally import Evaluation
 from torchgossip.training.steps.executor import MakeOptimizer, MakeScheduler
 from torchgossip.training.steps.local import LocalTraining, Settings
@@ -74,6 +76,9 @@ class Trainer:
         classes: the label of each of the model's outputs. By default, they follow from the shards' labels.
         precision: with `"bf16"`, local steps run the model under autocast. All else stays in float32.
         compile: run the local steps through `torch.compile`, once for all nodes.
+        personal: each node holds back validation samples, also trains a model alone, and keeps the best of that, the
+            shared model, and the shared model tuned on its own samples. `node_model`, `evaluate` and
+            `backdoor_success` are then of what it keeps. The first of them after `fit` does the tuning and choosing.
 
     Attributes:
         round: how many rounds are done.
@@ -102,15 +107,22 @@ class Trainer:
         classes: Sequence[Any] | None = None,
         precision: str = "float32",
         compile: bool = False,
+        personal: bool = False,
     ) -> None:
         if not isinstance(gossip, Gossip):
             raise TypeError(f"gossip must be a tg.Gossip, not a {type(gossip).__name__}.")
         stepping = optimizer, loss, batch_size, local_steps, seed, scheduler, max_grad_norm
         settings = Settings(*stepping, collate_fn, executor, precision, compile)
-        local = LocalTraining(model, shards, range(gossip.network.num_nodes), settings, classes, process_group)
-        self._compose(local, gossip, gossip_steps, metrics or {})
+        nodes, validation = range(gossip.network.num_nodes), None
+        if checks.flag("personal", personal):
+            shards, validation = hold_back(shards, nodes, settings.seed)
+        local = LocalTraining(model, shards, nodes, settings, classes, process_group)
+        self._compose(local, Personal(local, validation) if validation else None, gossip, gossip_steps, metrics or {})
 
-    def _compose(self, local: LocalTraining, gossip: Gossip, gossip_steps: int, metrics: Metrics) -> None:
+    def _compose(
+        self, local: LocalTraining, personal: Personal | None, gossip: Gossip, gossip_steps: int, metrics: Metrics
+    ) -> None:
+        self._personal, self._metrics = personal, metrics
         self.gossip, self.round, self.diverged, self.nodes = gossip, 0, False, local.own
         self._local, self._ranks, self._scorer = local, local.ranks, Scorer(local, metrics)
         self._phase = GossipPhase(checks.count("gossip_steps", gossip_steps), local)
@@ -134,8 +146,10 @@ class Trainer:
         """Run that many more rounds, or until divergence. Each is followed by `callback(trainer, record)`."""
         callbacks = list(callbacks)
         measure = self._ranks.any(bool(callbacks))  # every rank has a part in the statistics
-        for _ in range(checks.count("rounds", rounds)):
+        for done in range(checks.count("rounds", rounds)):
             if self.diverged:
+                if self._personal is not None:
+                    self._personal.plan(self._personal.due + rounds - done)
                 break
             record = self._round(measure)
             for callback in callbacks:
@@ -156,6 +170,8 @@ class Trainer:
         with seeds.borrowed_globals(x.device):
             loss = local.step(self.round)
             phase, errors = self._phase.run(self.gossip, self.round, measure)
+        if self._personal is not None:
+            self._personal.follow()
         broken = not math.isfinite(x.sum()) and not x.isfinite().all()
         tally = torch.tensor([loss, broken, *errors], dtype=torch.float64, device="cpu")
         total_loss, broken_ranks, *sums = self._ranks.sum(tally).tolist()
@@ -167,24 +183,41 @@ class Trainer:
             phase |= {"contraction": bias + variance, "bias": bias, "variance": variance, "distance": distance}
         return RoundRecord(self.round, total_loss / count, learning_rate, **phase)
 
-    def evaluate(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
-        """Score every node's model on the whole dataset."""
-        return self._scorer.nodes(dataset, batch_size)
+    def evaluate(self, dataset: Dataset[Any], batch_size: int = 512, *, shared: bool = False) -> Evaluation:
+        """Score every node's model on the whole dataset. With `shared`, that is never a personal one."""
+        return self._scorer_of(shared).nodes(dataset, batch_size)
+
+    def outcomes(self, test: Dataset[Any], score: str | None = None, batch_size: int = 512) -> dict[str, Outcome]:
+        """With `personal`: what each node keeps, and what it gains over training alone, by its site or its label.
+
+        A node is scored on its own site's test samples, if the data has `groups`. `score` is as in `tg.audit`.
+        """
+        if self._personal is None:
+            raise ValueError("No node has trained alone. Make the Trainer with personal=True.")
+        sheet = ScoreSheet(self._local, test, self._metrics, score, batch_size)
+        return outcomes(self._personal, sheet, self.gossip.network.nodes, getattr(test, "classes", None))
+
+    def _models(self, shared: bool) -> LocalTraining:
+        return self._local if shared or self._personal is None else self._personal.finished()
+
+    def _scorer_of(self, shared: bool) -> Scorer:
+        models = self._models(shared)
+        return self._scorer if models is self._local else Scorer(models, self._metrics)
 
     def evaluate_mean_model(self, dataset: Dataset[Any], batch_size: int = 512) -> Evaluation:
         return self._scorer.mean_model(dataset, batch_size)
 
-    def backdoor_success(self, dataset: Dataset[Any], batch_size: int = 512) -> Tensor:
+    def backdoor_success(self, dataset: Dataset[Any], batch_size: int = 512, *, shared: bool = False) -> Tensor:
         """`[n]`, under a `Backdoor` attack: the share of triggered samples from other classes that get its target."""
         if not isinstance(attack := self.gossip.attack, Backdoor):
             raise ValueError("There is no trigger to test. Give the Gossip a tg.attacks.Backdoor.")
-        return self._scorer.accuracy_on(
+        return self._scorer_of(shared).accuracy_on(
             partial(self._phase.triggered, attack.as_of(attack_state(self.gossip))), dataset, batch_size
         )
 
-    def node_model(self, node: int) -> nn.Module:
+    def node_model(self, node: int, *, shared: bool = False) -> nn.Module:
         """An independent copy of one node's model."""
-        return layout.clone(self._local.node_model(node))
+        return layout.clone(self._models(shared).node_model(node))
 
     def mean_model(self) -> nn.Module:
         """The model with the nodes' mean parameters and mean running statistics."""
@@ -193,20 +226,25 @@ class Trainer:
     def state_dict(self) -> dict[str, Any]:
         """All state, for `torch.save`: a copy, but for frozen weights. When sharded, only rank 0's holds the nodes."""
         gossip = snapshot(self.gossip.state_dict() | {"target": None})  # each phase takes a new mean
-        return {"round": self.round, "diverged": self.diverged, **self._local.state_dict(), "gossip": gossip}
+        state = {"round": self.round, "diverged": self.diverged, **self._local.state_dict(), "gossip": gossip}
+        return state if self._personal is None else state | {"personal": self._personal.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from `state_dict()`, on any device, executor and number of ranks. Only rank 0's argument is read."""
+        if self._ranks.share("personal" in (state or ())) != (self._personal is not None):
+            raise ValueError(f"The state was saved with personal={self._personal is None}. Make the Trainer so too.")
         self._local.load_state_dict(state)
+        if self._personal is not None:
+            self._personal.load_state_dict((state or {}).get("personal", {}))
         own: Any = self._ranks.on_first(lambda: (state["round"], state["diverged"], state["gossip"]))
         self.round, self.diverged, gossip = self._ranks.share(own)
         self.gossip.load_state_dict(gossip)
 
 
-def trainer_of(local: LocalTraining, gossip: Gossip, gossip_steps: int) -> Trainer:
+def trainer_of(local: LocalTraining, personal: Personal | None, gossip: Gossip, gossip_steps: int) -> Trainer:
     """For a caller that has made the local training itself."""
     trainer = Trainer.__new__(Trainer)
-    trainer._compose(local, gossip, gossip_steps, {})
+    trainer._compose(local, personal, gossip, gossip_steps, {})
     return trainer
 
 
@@ -217,3 +255,7 @@ def mixed_nodes(trainer: Trainer) -> Tensor:
 
 def local_of(trainer: Trainer) -> LocalTraining:
     return trainer._local
+
+
+def personal_of(trainer: Trainer) -> Personal | None:
+    return trainer._personal

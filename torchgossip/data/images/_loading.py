@@ -159,7 +159,7 @@ def _parts(found: Found, test_fraction: float) -> tuple[np.ndarray, np.ndarray]:
     train, test = np.flatnonzero(~found.tested), np.flatnonzero(found.tested)
     if found.units is not None and len(np.intersect1d(found.units[train], found.units[test])):
         raise ValueError("images that belong together are both trained and tested on. Move them to one side.")
-    untested = [] if found.sites is None else np.setdiff1d(found.sites[train], found.sites[test])
+    untested: Any = [] if found.sites is None else np.setdiff1d(found.sites[train], found.sites[test])
     if len(untested):
         warnings.warn(
             f"These sites have no images to test on, and get no score: {checks.some(untested)}.", stacklevel=2

@@ -89,7 +89,7 @@ class TableLoader:
         return _target.fit(samples.targets(), samples.task, self.options.missing is not None)
 
     def _split(self, samples: Samples, values: np.ndarray | None, by_edition: int) -> list[np.ndarray]:
-        units, times = samples.units, samples.times()
+        units, times = samples.units, samples.times
         with edition.using(by_edition):
             train, test = splitting.hold_out(
                 len(samples), self.test_fraction, targets=values, groups=samples.sites, together=units, times=times
@@ -170,7 +170,7 @@ def _datasets(
     if len(parts) > 1 and (samples.roles.latest or samples.roles.together):
         _warn_of_absent("site", samples.site_names, samples.sites, parts)
         _warn_of_absent("class", np.array(encoder.classes or ()), values if encoder.classes else None, parts)
-    texts, units = samples.prose, samples.units
+    texts, units, times = samples.prose, samples.units, samples.times
     del samples.sheet  # before the tensors take as much memory again
     datasets: list[Dataset[Any]] = []
     for rows in parts:
@@ -179,6 +179,7 @@ def _datasets(
         groups = None if samples.sites is None else samples.site_names[samples.sites[rows]]
         vars(made).update(encoder=encoder, classes=encoder.classes, rows=samples.positions[rows], groups=groups)
         vars(made).update(together=None if units is None else units[rows])
+        vars(made).update(times=None if times is None else times[rows])
         datasets.append(made)
     return datasets
 

@@ -123,6 +123,7 @@ class Samples:
         _warn_of_gaps(column, gaps, "which are split one by one")
         return np.where(gaps, len(names) + np.arange(len(codes)), codes)
 
+    @cached_property
     def times(self) -> np.ndarray | None:
         if not self.roles.latest:
             return None

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -93,7 +94,7 @@ class BoxMixer(GramMixer):
             for batch in group.split(4 * block_elements(seen.x) // (group.size * seen.host.width)):
                 vectors, context = batch.vectors(seen, messages), None
                 if self.rule.needs_context:
-                    context = Contexts(seen, batch).make(lambda row, place, vectors=vectors: vectors[row, place])
+                    context = Contexts(seen, batch).make(partial(_entry, vectors))
                 differences = vectors.double() - vectors[:, :1]
                 yield batch, shares_of(self.rule, differences, batch.weights, batch.assumed, context)
 
@@ -139,6 +140,10 @@ class BoxMixer(GramMixer):
 
     def _correction(self, direction: Direction, batch: Batch) -> Correction:
         return Clamping(direction, batch).correction
+
+
+def _entry(vectors: Tensor, row: Any, place: Any) -> Tensor:
+    return vectors[row, place]
 
 
 def _by_batches(seen: Measurement, messages: Messages, shares: _Shares) -> Boxed:

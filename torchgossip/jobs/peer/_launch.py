@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from torchgossip.distributed.ranks import Ranks
-from torchgossip.jobs import process, runner
+from torchgossip.jobs import errors, process, runner
 from torchgossip.jobs.peer import check, data
 from torchgossip.jobs.peer.job import PeerJob
 from torchgossip.jobs.watching import Watcher
@@ -41,7 +41,8 @@ def run(config: Config, folder: Path, watcher: Watcher, prepare: Callable[[PeerJ
             check.run(make(stored, stack.enter_context(process.joined(stored))), stored, own, watcher)
             return
         try:
-            runner.run(make, stored, folder, watcher)
+            with errors.timed():
+                runner.run(make, stored, folder, watcher)
         finally:
             if jobs and any((lines := jobs[0].log.lines()).values()):
                 watcher.say("Neighbours, by number of exchanges", "bold")

@@ -13,7 +13,8 @@ from torchgossip.distributed.ranks import Ranks
 from torchgossip.gossip.node import has_count, require_local
 from torchgossip.jobs import plugins
 from torchgossip.jobs.job import Job, name_of, traffic
-from torchgossip.jobs.peer import data
+from torchgossip.jobs.peer import data, page
+from torchgossip.jobs.peer.concerns import Concerns
 from torchgossip.jobs.peer.log import Log
 from torchgossip.jobs.peer.notes import SiteNotes
 from torchgossip.jobs.scores import Scores
@@ -21,12 +22,14 @@ from torchgossip.jobs.watching import Watcher
 from torchgossip.peers import CutOff, PeerStats
 from torchgossip.peers.attended import AttendedPeer
 from torchgossip.peers.identity.roster import Roster
+from torchgossip.peers.pulls import Pulls
 from torchgossip.rules import Isolated, Rule, VectorRule
 from torchgossip.runs import configs
 from torchgossip.runs.configs import Config
 from torchgossip.runs.metric_log import Row
 from torchgossip.runs.phases import SETTLING, TRAINING, Phases
 from torchgossip.support import checks, layout, seeds
+from torchgossip.training.personal import SHARED
 
 WAITS = "deadline", "grace", "quorum", "patience"
 
@@ -58,7 +61,8 @@ class PeerJob(Job):
             folder, name, holders if config["shard"] else None, checks.flag("secret", own["secret"])
         )
         self._learner = data.learner(config, ranks, list(roster.sites), self._notes, own["encoder"])
-        self._local, self.scoring = self._learner.local, Scores(config, self._learner)
+        self._local, self.scoring = self._learner.local, Scores(config, self._learner, [name])
+        self.personal = self._learner.personal
         self._model = layout.model_on_row(self._local.recipe.model, self._local.executor.x[0])
         self._round, self._diverged, self.scores = 0, False, self.scoring.columns
         self._steps = checks.count("gossip.steps", config["gossip"]["steps"], 1)
@@ -77,14 +81,16 @@ class PeerJob(Job):
             bits=config["gossip"].get("bits"),
             by_size=config["gossip"].get("by_size") or False,
             local_steps=config["local_steps"],
+            exclude=own["exclude"],
             shared=data.shared(config, self._learner),
             **{key: own[key] for key in WAITS},
         )
-        self.peer.on_wait = self._wait
+        self.peer.on_wait, self.peer.pulls = self._wait, Pulls([name, *self.peer.neighbours], self._local.executor.x[0])
+        self._concerns, self._deadline = Concerns(self._local, self.peer.pulls), own["deadline"]
         self.network, self.fingerprints = roster.network(config["weights"]), self._learner.fingerprints
-        self.log = Log(sorted(self.peer.neighbours, key=roster.row), watcher.say)
+        self.log = Log(sorted(self.peer.neighbours, key=roster.row), watcher.event)
         self._config, self._mixed = config, {TRAINING: 0, SETTLING: 0}  # rounds
-        self._may_be_alone = own["quorum"] == 0 or not self.peer.neighbours or isinstance(rule, Isolated)
+        self._may_be_alone = own["quorum"] == 0 or not self.peer.wanted or isinstance(rule, Isolated)
         self._about = _about(config, roster, rule, self.peer)
         self._connection: ExitStack | None = None
         self.after_round: Callable[[int], None] = lambda round: None
@@ -117,22 +123,28 @@ class PeerJob(Job):
             self._connection.enter_context(self.peer)
         x, coming = self._local.executor.x, self._round + 1
         row = {"loss": math.nan, "learning_rate": 0.0}
+        if self.personal is not None:
+            self.personal.reopen()
         if self.phase == TRAINING:
             self._stepped = row = self._stepped or self.step_locally()
         try:
             row = row | (self._gossip() if x.isfinite().all() else {})
         except (CutOff, _SignalledError) as error:
-            self.failure = error if isinstance(error, CutOff) else None
+            self.failure = self._noted(error) if isinstance(error, CutOff) else None
             return None
         self._round, self._diverged = max(coming, self.peer.round // self._steps), not x.isfinite().all()
         self._local.skip(max(0, min(self._round, self._phases.training) - coming))
         self._stepped = None
+        if coming <= self._phases.training and not self._diverged:
+            self._concerns.note(self._round, is_last=self.phase != TRAINING)
         if coming < self.round == self._phases.rounds:  # the runner did not know that this is the last
             row |= self.evaluate()
         self.after_round(self.round)
         return row | {"round": self.round}
 
     def step_locally(self) -> Row:
+        if self.personal is not None:
+            self.personal.follow()
         with seeds.borrowed_globals(self._local.executor.x.device):
             return {"learning_rate": self._local.learning_rate, "loss": self._local.step(self._round)}
 
@@ -153,6 +165,12 @@ class PeerJob(Job):
                 raise self._never_mixed(stats)
             self._warn_at_the_end(stats, is_training)
         return row | {"threshold": stats.threshold}
+
+    def _noted(self, error: CutOff) -> CutOff:
+        self.log.problems |= error.problems
+        if "quorum=0" not in str(error):
+            error.args = (f"{error}\nThe same command tries again. To finish alone, add quorum=0 to it.",)
+        return error
 
     def _never_mixed(self, stats: PeerStats) -> CutOff:
         problems = {
@@ -180,29 +198,44 @@ class PeerJob(Job):
         if self.is_signalled():
             raise _SignalledError
         self.log.wait(self.peer.round + 1, problems)
+        self.on_wait()
 
     def evaluate(self) -> Row:
-        return self.scoring.row()
+        return self.scoring.current()
 
-    def summary(self) -> dict[str, Any]:
-        """A run that has ended first sees its last message off, so that all its bytes are counted."""
-        if self._connection and (self._diverged or self._round == self._phases.rounds):
+    def leave(self) -> None:
+        """It sees its last message off, so that all its bytes are counted."""
+        if self._connection:
             while not (self.may_leave() or self.is_signalled()):
+                self.on_wait()
                 time.sleep(0.01)
             self._connection.close()
+
+    def summary(self) -> dict[str, Any]:
         traffic = {"mixed_rounds": sum(self._mixed.values()), "bytes_per_link": round(self.peer.bytes_per_link)}
-        return traffic | {"neighbours": self.log.summary()}
+        concerns = self._concerns.current
+        return traffic | {"neighbours": self.log.summary(concerns), "concern": concerns.get(self.peer.name)}
+
+    def status(self) -> dict[str, Any]:
+        return self.summary() | {"waited": self.log.waited, "deadline": self._deadline}
+
+    def write_page(self, folder: Path, summary: dict[str, Any], rows: list[Row]) -> None:
+        page.write(folder, self.peer.name, summary, rows, self.facts())
 
     def judge(self, summary: dict[str, Any]) -> None:
         if summary["status"] == "diverged":
+            is_left_one = summary.get("personal", {}).get(self.peer.name, {}).get("kept", SHARED) != SHARED
+            left = "has only its model trained alone, which export writes" if is_left_one else "has no usable model"
             raise DivergedError(
-                f"{self.peer.name} has diverged, and has no usable model. Lower optimizer.lr, set max_grad_norm or "
-                "take a robust rule, and start in another hydra.run.dir."
+                f"{self.peer.name} has diverged, and {left}. Lower optimizer.lr, set max_grad_norm or take a robust "
+                "rule, and start in another hydra.run.dir."
             )
 
     def state_dict(self) -> dict[str, Any]:
         own = {"round": self._round, "diverged": self._diverged, "stepped": self._stepped}
         own |= {"peer": self.peer.state_dict(), "mixed": self._mixed} | self.log.state_dict()
+        own |= {"concerns": self._concerns.state_dict()}
+        own |= {} if self.personal is None else {"personal": self.personal.state_dict()}
         return own | self._local.state_dict() | self._learner.stored()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -210,6 +243,10 @@ class PeerJob(Job):
         self._local.load_state_dict(state)
         self.peer.load_state_dict(state["peer"])
         self.log.load_state_dict(state)
+        if "concerns" in state:
+            self._concerns.load_state_dict(state["concerns"])
+        if self.personal is not None:
+            self.personal.load_state_dict(state["personal"])
         self._mixed = state.get("mixed", {TRAINING: min(self._round, self.log.most_used // self._steps), SETTLING: 0})
         if self.phase == TRAINING:
             self._mixed[SETTLING] = 0
@@ -229,7 +266,8 @@ class PeerJob(Job):
         return self._about | facts | traffic(config["gossip"].get("bits"), self._local.executor.x[0])
 
     def _list_columns(self) -> None:
-        self.columns = ["round", "loss", "learning_rate", "threshold", *self.scores, *self.log.columns]
+        self.columns = ["round", "loss", "learning_rate", "threshold", *self.scores, *self.scoring.columns_alone]
+        self.columns += self.log.columns
 
 
 def make_rule(config: Config) -> Rule | VectorRule:
@@ -249,8 +287,9 @@ def _about(config: Config, roster: Roster, rule: Rule | VectorRule, peer: Attend
             stacklevel=1,
         )
     names, address = checks.some(sorted(peer.neighbours, key=roster.row), 12), roster.sites[peer.name].address
+    excluded = checks.some(name for name in peer.neighbours if name not in peer.wanted)
     return {
         "Node": f"{peer.name}, one of {len(roster.sites):,}, {f'on {address}' if address else 'only dialling out'}",
-        "Neighbours": f"{names or 'none'}; {assumed} may be Byzantine",
+        "Neighbours": f"{names or 'none'}; {assumed} may be Byzantine" + f"; excluded: {excluded}" * bool(excluded),
         "Rule": configs.name(config["rule"]) + f", step size {peer.step_size:.4g}" * isinstance(rule, Rule),
     }

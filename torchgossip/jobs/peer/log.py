@@ -10,7 +10,7 @@ from typing import Any
 from torchgossip.peers import PeerStats
 from torchgossip.runs.metric_log import Row
 
-_KINDS = ("answered", "late", "rejected", "clipped", "dropped", "unused")
+_KINDS = ("answered", "late", "rejected", "clipped", "dropped", "unused", "excluded")
 _FIGURES = ("seconds", "distance", "gain")
 _SETTLED = 0.01  # of the usual distance in training
 _QUIET = 3.0  # seconds of a wait before it is mentioned
@@ -21,6 +21,7 @@ class Log:
 
     Attributes:
         totals: for each neighbour, former ones included, in how many exchanges it was of each kind.
+        problems: why each was missing when it was last waited for.
     """
 
     def __init__(self, neighbours: list[str], say: Callable[[str], None]) -> None:
@@ -28,7 +29,7 @@ class Log:
         self._distances: dict[str, float] = {}  # when each was last heard
         self._means: dict[str, dict[str, list[float]]] = {"distance": {}, "gain": {}}  # in training: a sum and a count
         self._say, self._present = say, set(neighbours)
-        self._problems: dict[str, str] = {}
+        self.problems: dict[str, str] = {}
         self._said: dict[str, str] = {}  # of each neighbour, without its numbers
         self._waiting_since = math.inf
 
@@ -54,9 +55,14 @@ class Log:
         self.totals |= {name: dict.fromkeys(_KINDS, 0) | totals for name, totals in state["neighbours"].items()}
         self._distances, self._means = dict(state.get("distances", {})), state.get("means", self._means)
 
+    @property
+    def waited(self) -> float:
+        """Seconds, in this exchange."""
+        return max(0.0, time.monotonic() - self._waiting_since)
+
     def wait(self, round: int, problems: dict[str, str]) -> None:
-        self._waiting_since, self._problems = min(self._waiting_since, time.monotonic()), problems
-        if time.monotonic() >= self._waiting_since + _QUIET:
+        self._waiting_since, self.problems = min(self._waiting_since, time.monotonic()), self.problems | problems
+        if self.waited >= _QUIET:
             for name, problem in problems.items():
                 if self._is_news(name, problem):
                     self._say(f"Round {round}: waiting for {name}, which {problem}.")
@@ -69,7 +75,7 @@ class Log:
         self._distances |= {name: stats.neighbours[name].distance for name in stats.answered}
         if is_training:
             self._add_to_means(stats)
-        self._problems, self._waiting_since = {name: one.problem for name, one in stats.neighbours.items()}, math.inf
+        self.problems, self._waiting_since = {name: one.problem for name, one in stats.neighbours.items()}, math.inf
         self._announce(stats)
         row: Row = {f"neighbours/{kind}": len(names) for kind, names in kinds.items()}
         return row | {f"{f}/{name}": getattr(one, f) for f in _FIGURES for name, one in stats.neighbours.items()}
@@ -78,27 +84,19 @@ class Log:
         """The neighbours that were not near when last heard, as against how far a typical one was in training."""
         means = [self._mean("distance", name) for name in stats.neighbours]
         usual = statistics.median_low([mean for mean in means if mean is not None] or [math.inf])
-        return [name for name in stats.neighbours if not self._distances.get(name, math.nan) <= _SETTLED * usual]
+        wanted = [name for name in stats.neighbours if name not in stats.excluded]
+        return [name for name in wanted if not self._distances.get(name, math.nan) <= _SETTLED * usual]
 
-    def summary(self) -> dict[str, dict[str, Any]]:
+    def summary(self, concerns: dict[str, str]) -> dict[str, dict[str, Any]]:
         found: dict[str, dict[str, Any]] = {}
         for name, totals in self.totals.items():
             means = {f"mean_{figure}": self._mean(figure, name) for figure in self._means}
-            latest = {"distance": self._distances.get(name), "problem": self._problems.get(name) or None}
-            found[name] = totals | means | latest
+            latest = {"distance": self._distances.get(name), "problem": self.problems.get(name) or None}
+            found[name] = totals | means | latest | {"concern": concerns.get(name)}
         return found
 
     def lines(self) -> dict[str, str]:
-        found = {}
-        for name, totals in self.totals.items():
-            parts = [", ".join(f"{kind} {n:,}" for kind, n in totals.items() if n and kind != "clipped")]
-            distance, gain = self._mean("distance", name), self._mean("gain", name)
-            if gain is not None:
-                parts.append(f"mean gain {gain:.2g}")
-            if distance is not None:
-                parts.append(f"distance {distance:.3g} in training, and {self._distances[name]:.3g} at last")
-            found[name] = "; ".join(parts)
-        return found
+        return {name: described(neighbour) for name, neighbour in self.summary({}).items()}
 
     def _add_to_means(self, stats: PeerStats) -> None:
         for figure, sums in self._means.items():
@@ -127,3 +125,15 @@ class Log:
     def _is_news(self, name: str, problem: str) -> bool:
         before, self._said[name] = self._said.get(name), re.sub(r"[\d,]+$", "", problem)
         return before != self._said[name]
+
+
+def described(neighbour: dict[str, Any]) -> str:
+    """Its entry in a summary, on one line."""
+    counts = (f"{kind} {neighbour[kind]:,}" for kind in _KINDS if neighbour.get(kind) and kind != "clipped")
+    parts, distance, gain = [", ".join(counts)], neighbour.get("mean_distance"), neighbour.get("mean_gain")
+    if gain is not None:
+        parts.append(f"mean gain {gain:.2g}")
+    if distance is not None:
+        last = math.inf if neighbour["distance"] is None else neighbour["distance"]
+        parts.append(f"distance {distance:.3g} in training, and {last:.3g} at last")
+    return "; ".join(parts)

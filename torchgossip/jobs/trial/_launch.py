@@ -11,6 +11,7 @@ from typing import Any
 import networkx as nx
 
 from torchgossip import Network, peers
+from torchgossip.data.inspection import length
 from torchgossip.gossip.node import require_local
 from torchgossip.jobs import process, runner
 from torchgossip.jobs.job import make_network, name_of, span
@@ -93,7 +94,7 @@ def _graph(network: Network, attackers: int) -> nx.Graph:
 def _add_sizes(path: Path, config: Config, network: Network) -> None:
     """Those of the shards. The attackers claim to be endless, as in the simulator."""
     with process.joined(config) as ranks:
-        sizes = [len(shard) for shard in Learner(config, network.nodes, ranks).data.shards]
+        sizes = [length(shard, "A shard") for shard in Learner(config, network.nodes, ranks).local.shards]
     roster = Roster.read(path)
     claims = zip(roster.sites.values(), itertools.chain(sizes, itertools.repeat(10**15)), strict=False)
     links = [(name, other.name) for name in roster.sites for other in roster.neighbours(name)]
@@ -121,5 +122,7 @@ def _summary(folders: dict[str, Path], simulator: Path | None) -> dict[str, Any]
     status = "finished" if all(node.get("status") == "finished" for node in nodes.values()) else "diverged"
     found = {"status": status, "round": min(node["round"] for node in nodes.values())} | scores
     found["mixed_rounds"] = min(node.get("mixed_rounds", 0) for node in nodes.values())
+    for key in (key for key in ("personal", "verdicts") if all(key in node for node in nodes.values())):
+        found[key] = {name: value for node in nodes.values() for name, value in node[key].items()}
     found |= {"accuracy_min": min(accuracies, default=None), "nodes": nodes}
     return found | {"simulator": simulator and run_folder.read_summary(simulator)}

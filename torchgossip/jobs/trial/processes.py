@@ -64,7 +64,7 @@ class Supervisor:
             del self._running[name]
             if code in (-getattr(signal, "SIGKILL", 9), 128 + signal.SIGTERM) and self._restarts[name] < _MOST_RESTARTS:
                 self._away[name] = min(self._reached() + self._cast.own["away"], self._cast.config["rounds"])
-                self._watcher.say(f"Node {name} was killed in round {self._reached()}.")
+                self._watcher.event(f"Node {name} was killed in round {self._reached()}.")
             elif code != 0:
                 raise ValueError(f"Node {name} failed. {self._last_words(name, code)}")
             elif name in self._rounds:
@@ -74,7 +74,7 @@ class Supervisor:
                 del self._away[name]
                 self._restarts[name] += 1
                 self._start(name)
-                self._watcher.say(f"Node {name} is started again in round {self._reached()}.")
+                self._watcher.event(f"Node {name} is started again in round {self._reached()}.")
 
     def _stop(self, gently: bool) -> None:
         """Gently, the honest nodes get the time to end their round and save."""

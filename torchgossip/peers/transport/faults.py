@@ -14,7 +14,7 @@ class Fault(NamedTuple):
     """`problem` ends a sentence that starts with the neighbour's name.
 
     Attributes:
-        status: `"malformed"` or `"incompatible"`, if it is the neighbour's own doing.
+        status: `"malformed"` or `"incompatible"`, if it is the neighbour's own doing, or `"excluded"`.
         is_lasting: somebody has to act, so waiting will not mend it.
     """
 

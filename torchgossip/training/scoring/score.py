@@ -88,7 +88,7 @@ class Score:
 
     def counted(self, value: float | None, summary: Mapping[str, Any]) -> float:
         """A value from that run. If the run diverged, or has none, it counts as the worst."""
-        return self.worst if summary.get("status") == "diverged" or value is None or math.isnan(value) else value
+        return self.worst if has_no_models(summary) or value is None or math.isnan(value) else value
 
     def of_run(self, summary: Mapping[str, Any]) -> float:
         return self.counted(summary.get(self.column), summary)
@@ -101,6 +101,11 @@ class Score:
         if not math.isfinite(value):
             return "–" if math.isnan(value) else "diverged"
         return f"{value:.3f}" if self.is_share else f"{value:,.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+def has_no_models(summary: Mapping[str, Any]) -> bool:
+    """Whether the run diverged, and left its nodes no personal models in place of the shared ones."""
+    return summary.get("status") == "diverged" and "personal" not in summary
 
 
 def site_text(name: str) -> str:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from torchgossip.data import inspection
+from torchgossip.data import inspection, splitting
 from torchgossip.support import checks, layout, memory, seeds
 from torchgossip.training.batches import Batch, Reader
 from torchgossip.training.forward import Forward, evaluating
@@ -67,12 +67,12 @@ class Scorer:
             keeper, size = kept.KeptLosses(task), 1
         else:
             keeper = kept.KeptOutputs(task, kept.mean_loss)
-        with _evaluating(recipe, [model]) as forward:
+        with scoring(recipe, [model]) as forward:
             for batch in self._batches("the halves", dataset, size)[1]:
                 keeper.add(forward(model, batch[:-1]), batch[-1], rows.count(batch))
             if keeper.samples != inspection.length(dataset, "The dataset"):  # outputs without a row per sample
                 return np.full(paired.HALVES, np.nan)
-            return np.array([keeper.score(half) for half in paired.halves(sites.units_of(dataset, keeper.samples))])
+            return np.array([keeper.score(half) for half in paired.halves(splitting.units_of(dataset, keeper.samples))])
 
     def accuracy_on(
         self, change: Callable[[Iterable[Batch]], Iterable[Batch]], dataset: Dataset[Any], size: int
@@ -83,6 +83,9 @@ class Scorer:
 
     def mean_model(self, dataset: Dataset[Any], size: int) -> Evaluation:
         return self._of_one(self._local.mean_model(), *self._batches("the mean model", dataset, size), self._metrics)
+
+    def of_model(self, model: nn.Module, dataset: Dataset[Any], size: int) -> Evaluation:
+        return self._of_one(model, *self._batches("a node", dataset, size), sites.lenient(self._metrics))
 
     def untrained(self, dataset: Dataset[Any], size: int) -> Evaluation:
         """Of the model that every node starts as."""
@@ -214,7 +217,7 @@ def _tabled(
     outputs: _Outputs,
     passing: Callable[..., Any] | None = None,
 ) -> Tensor:
-    with _evaluating(recipe, modules) as forward:
+    with scoring(recipe, modules) as forward:
         results = ((outputs(batch, forward), batch[-1], rows.count(batch)) for batch in batches)
         for each, target, samples in results if recipe.task.facts.standard else rows.in_blocks(results, models):
             tally.add(passing(each, target, samples) if passing else each, target, samples)
@@ -222,7 +225,7 @@ def _tabled(
 
 
 @contextmanager
-def _evaluating(recipe: Recipe, modules: Sequence[nn.Module]) -> Iterator[Forward]:
+def scoring(recipe: Recipe, modules: Sequence[nn.Module]) -> Iterator[Forward]:
     with (
         seeds.seeded(recipe.seed, next(recipe.model.parameters()).device),
         evaluating(modules),

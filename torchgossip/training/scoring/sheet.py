@@ -45,7 +45,7 @@ class ScoreSheet:
         if LOSS.name in metrics:
             raise ValueError("'loss' names a score of every run. Give the metric another name.")
         self._scorer, self._on, self._nodes_only = Scorer(local, metrics), (test, batch_size), nodes_only
-        self._local, self._task = local, local.recipe.task
+        self._local, self._task, self._metrics = local, local.recipe.task, metrics
         records = [each for each in BUILT_IN.values() if each.applies(self._task)]
         self._stems = {each.name: each.stem for each in records}
         self.columns = [
@@ -58,16 +58,39 @@ class ScoreSheet:
         self._own = {f"test_{name}_mean": name for name in metrics}
         self.asked = None if score is None else self._column(score)
         self._latest: Evaluation | None = None
+        self._scored = local
 
-    def row(self) -> dict[str, float]:
-        """The `columns`, as the nodes are now."""
-        self._latest = self._scorer.nodes(*self._on)
+    def row(self, kept: LocalTraining | None = None) -> dict[str, float]:
+        """The `columns`, as the nodes are now. With `kept`, their models are those, but for the mean model."""
+        self._scored = kept or self._local
+        self._latest = (self._scorer if kept is None else Scorer(kept, self._metrics)).nodes(*self._on)
         nodes = _by_stem(self._latest)
         row = {f"{stem}_{kind}": f(values) for stem, values in nodes.items() for kind, f in _OVER_NODES.items()}
         if not self._nodes_only:
             mean = self._latest if len(self._latest.loss) == 1 else self._scorer.mean_model(*self._on)
             row |= {f"{stem}_mean_model": value for stem, value in _by_stem(mean).items()}
         return {column: float(row.get(column, math.nan)) for column in self.columns}
+
+    def means_of(self, twin: LocalTraining) -> dict[str, float]:
+        """The columns that are means over the nodes, for other models of the same nodes."""
+        return _means(Scorer(twin, self._metrics).nodes(*self._on))
+
+    def sites_of(self, node: int) -> list[str]:
+        return [site for site, home in self._scorer.sites.items() if home == node]
+
+    def test_of(self, node: int) -> Dataset[Any]:
+        """The test samples of the node's sites, or all if it has none."""
+        groups, own = sites.groups_of(self._on[0]), self.sites_of(node)
+        return Subset(self._on[0], np.flatnonzero(np.isin(groups, own)).tolist()) if groups and own else self._on[0]
+
+    def of_model(self, model: nn.Module, test: Dataset[Any]) -> float:
+        """Its score. Samples of one class give none, as they favour the model that knows no other."""
+        if not len(test):  # type: ignore[arg-type]
+            return math.nan
+        found = self._scorer.of_model(model, test, self._on[1])
+        if self._task.has_classes and (found.class_counts > 0).sum() == 1:
+            return math.nan
+        return _means(sites.comparable(found, (self._latest or self._untrained).class_counts))[self.score.column]
 
     def summary(self) -> dict[str, Any]:
         """What goes with the latest row: which score counts, and each site's."""
@@ -105,7 +128,7 @@ class ScoreSheet:
                 evidence[site]["lacks_a_class"] = True
             # Samples of one class favour the model that knows no other, by any score.
             if own_classes != 1 and not math.isnan(_means(own)[self.score.column]):
-                model = self._local.node_model(self._scorer.sites[site])
+                model = self._scored.node_model(self._scorer.sites[site])
                 samples = Subset(self._on[0], np.flatnonzero(groups == site).tolist())
                 evidence[site]["halves"] = paired.packed(self.on_halves(model, samples))
         return evidence

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, Subset
+from torch.utils.data import Dataset
 
 from torchgossip.data import grouping
 from torchgossip.training.scoring import rows
@@ -38,14 +38,6 @@ def groups_of(dataset: Dataset[Any]) -> list[str]:
     return [] if groups is None else groups.tolist()
 
 
-def units_of(dataset: Dataset[Any], size: int) -> np.ndarray:
-    """Each sample's value of `data.together`, or else its own number."""
-    listed = getattr(dataset, "together", None)
-    if listed is None and isinstance(dataset, Subset):
-        return units_of(dataset.dataset, len(dataset.dataset))[np.asarray(dataset.indices, int)]  # type: ignore[arg-type]
-    return np.ravel(listed) if listed is not None and np.size(listed) == size else np.arange(size)
-
-
 def comparable(site: Evaluation, class_counts: Tensor) -> Evaluation:
     """Without the scores that need every class, if the site lacks one. Alone, it would look perfect."""
     if (site.class_counts > 0).sum() == (class_counts > 0).sum():
@@ -59,8 +51,7 @@ class SiteTallies:
     """`models` has each site's place among the outputs, and `groups` each sample's site."""
 
     def __init__(self, task: Task, models: dict[str, int], groups: list[str], metrics: Measures) -> None:
-        lenient = {name: partial(_or_nan, metric) for name, metric in metrics.items()}
-        self._models, self._groups, self._new = models, groups, partial(Tally, task, 1, lenient)
+        self._models, self._groups, self._new = models, groups, partial(Tally, task, 1, lenient(metrics))
         self._tallies: dict[str, Tally] = defaultdict(self._new)
         self._seen, self._in_line = 0, True
 
@@ -89,8 +80,12 @@ class SiteTallies:
         return {site: tally.evaluation(tally.table()[0]) for site, tally in tallies.items()}
 
 
+def lenient(metrics: Measures) -> Measures:
+    """A site may lack a class that a metric needs."""
+    return {name: partial(_or_nan, metric) for name, metric in metrics.items()}
+
+
 def _or_nan(metric: Any, task: Task, output: Any, target: Any) -> float:
-    """A site may lack a class that the metric needs."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return metric(task, output, target)

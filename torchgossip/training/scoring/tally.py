@@ -139,10 +139,12 @@ def auroc(negatives: np.ndarray, positives: np.ndarray) -> float:
     return below / (2 * len(negatives) * len(positives))
 
 
-def summed_loss(task: Task, output: Any, target: Any, samples: int) -> tuple[float, float]:
+def summed_loss(
+    task: Task, output: Any, target: Any, samples: int, frequencies: Tensor | None = None
+) -> tuple[float, float]:
     """A batch's part in the test loss, which is the sum of the first over the sum of the second."""
     factor, weight = _loss_weights(task, target, samples)
-    return float(task.loss(output, target)) * factor if factor else 0.0, weight
+    return float(task.loss(output, target, frequencies)) * factor if factor else 0.0, weight
 
 
 def _loss_weights(task: Task, target: Any, samples: int) -> tuple[float, float]:

@@ -54,6 +54,10 @@ class Executor(ABC):
             raise ValueError("ReduceLROnPlateau needs a validation loss. Use a schedule over rounds instead.")
 
     @abstractmethod
+    def like(self, recipe: Recipe, x: Tensor) -> "Executor":
+        """A new one of this kind, for the same nodes."""
+
+    @abstractmethod
     def step(self, loader: Loader, step: int, forward: Forward) -> Tensor:
         """One optimizer step on every node. Returns their losses. It seeds the global generators."""
 

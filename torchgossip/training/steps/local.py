@@ -1,5 +1,6 @@
 """The nodes' models, batches and optimizers. The simulator and a real peer each add their own gossip."""
 
+import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from torch.utils.data import Dataset
 
 from torchgossip.data import inspection
 from torchgossip.distributed.ranks import Ranks
-from torchgossip.support import checks, layout, seeds
+from torchgossip.support import checks, layout, memory, seeds
 from torchgossip.training.batches import Loader, Reader
 from torchgossip.training.forward import Forward
 from torchgossip.training.steps import arguments, optimizer_state, snapshots
@@ -96,6 +97,19 @@ class LocalTraining:
         self.recipe = replace(recipe, forward=replace(forward, half=half))  # the caller's autocast may not last
         self.loader = Loader(self.shards[own.start : own.stop], rows, size, seed, self.reader)
 
+    def twin(self, is_scheduled: bool = True) -> "LocalTraining":
+        """Untrained models with optimizers of their own. They share the data and the frozen weights with these."""
+        twin, row = copy.copy(self), layout.flatten(self.recipe.model)
+        twin.recipe = replace(self.recipe, scheduler=self.recipe.scheduler if is_scheduled else None)
+        twin.executor = self.executor.like(twin.recipe, memory.empty_like(self.executor.x).copy_(row))
+        return twin
+
+    @torch.no_grad()
+    def take(self, other: "LocalTraining", row: int) -> None:
+        """One of this rank's nodes gets the model that it has in a twin."""
+        self.executor.x[row] = other.executor.x[row]
+        self.executor.load_local_state(row, snapshots.snapshot(other.executor.local_state(row)))
+
     @property
     def learning_rate(self) -> float:
         """Of the coming round, in the first parameter group."""
@@ -135,12 +149,19 @@ class LocalTraining:
         if node in self.own:
             row = node - self.own.start
             own = snapshots.snapshot((self.executor.x[row], self.executor.local_state(row)))
-        return self._model(*self.ranks.share(own, self.ranks.owner(node, len(self.shards))))
+        return self.model_at(*self.ranks.share(own, self.ranks.owner(node, len(self.shards))))
+
+    def is_finite(self, row: int) -> bool:
+        return bool(self.executor.x[row].isfinite().all())
+
+    def model_of_row(self, row: int) -> nn.Module:
+        """Of one of this rank's nodes. No other rank need ask."""
+        return self.model_at(self.executor.x[row], self.executor.local_state(row))
 
     def mean_model(self) -> nn.Module:
         states = [state for part in self.ranks.everyone(self.local_states()) for state in part]
         mean = self.ranks.sum(layout.row_sum(self.executor.x)) / len(self.shards)
-        return self._model(mean, layout.mean_local_state(states))
+        return self.model_at(mean, layout.mean_local_state(states))
 
     def local_states(self) -> list[dict[str, Any]]:
         if not layout.local_state(self.executor.modules()[0]) and self.executor.name == "vmap":  # one module serves all
@@ -148,7 +169,7 @@ class LocalTraining:
         return [snapshots.snapshot(self.executor.local_state(row)) for row in range(len(self.own))]
 
     @torch.no_grad()
-    def _model(self, row: Tensor, local_state: dict[str, Any]) -> nn.Module:
+    def model_at(self, row: Tensor, local_state: dict[str, Any]) -> nn.Module:
         model = layout.clone_sharing_frozen(self.recipe.model)
         for name, value in layout.views(row, layout.layout_of(model)).items():
             model.get_parameter(name).copy_(value)

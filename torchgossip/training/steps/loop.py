@@ -39,6 +39,9 @@ class LoopExecutor(Executor):
         self._homes = [[(p, p.data) for p in layout.trainable(model).values()] for model in self._models]
         super().__init__(recipe, x, nodes, [recipe.new_optimizer([p for p, _ in homes]) for homes in self._homes])
 
+    def like(self, recipe: Recipe, x: Tensor) -> Executor:
+        return LoopExecutor(recipe, x, self.nodes, self._channels_last)
+
     def step(self, loader: Loader, step: int, forward: Forward) -> Tensor:
         losses = []
         for row, batch in enumerate(loader.each(step)):

@@ -53,6 +53,9 @@ class VmapExecutor(Executor):
         settings = {key: value for key, value in single.defaults.items() if key in accepted}
         super().__init__(recipe, x, nodes, [type(single)(groups, **settings)])
 
+    def like(self, recipe: Recipe, x: Tensor) -> Executor:
+        return VmapExecutor(recipe, x, self.nodes)
+
     def step(self, loader: Loader, step: int, forward: Forward) -> Tensor:
         batch = loader.stacked(step)
         seeds.seed_globals(seeds.derive(self.recipe.seed, "model", self.nodes.start, step), self.x.device)
