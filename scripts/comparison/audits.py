@@ -32,17 +32,17 @@ _LARGE = ("mixed", "sparse", "split")
 CASES = [
     Case("consortium", seeds=3),
     *(Case("consortium", rule) for rule in ("boxed_mean", "supported_median", "local_clipping")),
-    *(Case(scenario, quick=True) for scenario in PRETRAINED),
-    *(Case(scenario, seeds=3) for scenario in _LARGE),
-    # Harder settings.
-    Case("consortium", settings="partition=label_groups ~partition.alpha"),
     Case("consortium", settings="rounds=150"),
     Case("consortium", settings="rounds=450 rule.doubt=0.6", quick=True),
+    *(Case(scenario, rule, quick=True) for scenario in PRETRAINED for rule in RULES),
+    *(Case(scenario) for scenario in _LARGE),
+    *(Case(scenario, "boxed_mean", quick=True) for scenario in _LARGE),
+    # Harder settings.
+    Case("consortium", settings="partition=label_groups ~partition.alpha"),
     Case("consortium", settings="rounds=450 rule.doubt=0.6 topology.nodes=3", quick=True),
     # Sending less.
     *(Case("consortium", settings=settings) for settings in (EVERY_STEP, TWO_BITS)),
     *(Case(scenario, settings=f"{TEN_STEPS} {TWO_BITS}") for scenario in _LARGE),
-    *(Case(scenario, "boxed_mean", quick=True) for scenario in (*_LARGE, *PRETRAINED)),
     Case("text", settings=TWO_BITS, quick=True),
 ]
 
