@@ -20,4 +20,3 @@ settle: 0  # further rounds at the end, without local steps and with exact messa
 secret: false  # draw batches and dropout from a secret of this site, not from the shared seed
 byzantine: 1  # how many neighbours the rule assumes to be Byzantine
 shard: null  # train on this node's part of the data only: by default for a built-in dataset, or a named partition
-encoder: null  # for data of the site's own: the run, or JSON file, whose encoding all sites share

@@ -30,7 +30,14 @@ executor: auto  # or vmap, loop
 precision: float32  # or bf16, for the local steps
 compile: false  # the local steps, through torch.compile
 collate_fn: null  # module.function, which makes a batch from a list of samples
+encoder: null  # the encoding that all sites share: the file of `torchgossip encoding`, or a run or an export
+init: null  # start from the model and the encoding of this run, checkpoint or export
 personal: false  # each node also trains alone, and keeps the best of that, the shared model, and the shared one tuned
+privacy:
+  epsilon: null  # the budget for one row, which makes the local steps those of DP-SGD. In a list, one for each node
+  delta: null  # 1e-5, or a tenth of one over the node's rows if that is less
+  clip: 1.0  # the most norm that one row's gradient keeps
+  rounds: null  # that the budget is spread over; null: those of the first launch
 
 metrics: {}  # +metrics.NAME=module.function
 score: null  # what the audit and report rank by: accuracy, balanced_accuracy, auroc, perplexity, loss, or a metric

@@ -106,7 +106,8 @@ class Caller:
         """("round", it, the stage), ("message", round, changes, bytes) and ("pong", number, 0), until it is cut."""
         while len(header := self._take(5)) == 5:
             kind, size = struct.unpack("<BI", header)
-            body = self._take(size)
+            if len(body := self._take(size)) < size:
+                break
             if kind == 0:
                 self.send(frame(0, b""))
             elif kind == HELLO:

@@ -11,7 +11,7 @@ with _uncollected():
     from torchgossip.network import Network
     from torchgossip.peers import Peer
     from torchgossip.runs import Run, load_run
-    from torchgossip.training import Evaluation, RoundRecord, Trainer
+    from torchgossip.training import Evaluation, Outcome, Privacy, RoundRecord, Trainer
 
 __version__ = "0.1.0"
 
@@ -22,7 +22,9 @@ __all__ = [
     "Finding",
     "Gossip",
     "Network",
+    "Outcome",
     "Peer",
+    "Privacy",
     "RankLostError",
     "RoundRecord",
     "RoundStats",

@@ -106,7 +106,12 @@ def test_gaussian_noise_is_standard_fresh_and_seeded():
 
 @pytest.mark.parametrize("name", ATTACKS)
 def test_every_attack_changes_plain_gossip(name):
-    assert {*ATTACKS, *ADAPTIVE_ATTACKS, *AIMED_ATTACKS} == set(tg.attacks.__all__) - {"Attack", "Training", "View"}
+    assert {*ATTACKS, *ADAPTIVE_ATTACKS, *AIMED_ATTACKS, *LASTING_ATTACKS} == set(tg.attacks.__all__) - {
+        "Attack",
+        "Feedback",
+        "Training",
+        "View",
+    }
     problem = Problem.draw(0)
     quiet, attacked = (problem.gossip("Plain", attack).step(problem.x)[0] for attack in (None, make_attack(name)))
     assert (attacked - quiet).nan_to_num(1).norm() > 0.1

@@ -71,7 +71,8 @@ def test_the_command(cli):
     cli("train hydra.run.dir=again", *entry["overrides"])
     assert summary("again")["accuracy_mean"] == entry["worst"]
     reported = cli("report out").out
-    assert f"rests on {ATTACKS} kinds" in reported
+    kinds = {threat.name for threat in threats.threats(has_classes=True, has_own=False)}
+    assert f"rests on {len(kinds)} kinds" in reported
     assert "incomplete" not in reported
 
     Path("mine.py").write_text("import torchgossip as tg\nclass Rule(tg.rules.Rule):\n  def gains(self, edges): 1/0\n")

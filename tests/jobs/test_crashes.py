@@ -10,7 +10,7 @@ import compositions
 import processes
 import pytest
 import torch
-from folders import checkpoints, events, logged_rounds, summary
+from folders import checkpoints, events, logged_rounds, summary, table
 from processes import Process, launch, succeed
 
 import torchgossip as tg
@@ -34,7 +34,8 @@ def assert_resumes_exactly(cli):
     run, whole = tg.load_run("run"), tg.load_run("whole")
     assert run.parameters.equal(whole.parameters)
     torch.testing.assert_close(run.state_dict(3), whole.state_dict(3), rtol=0, atol=0)
-    assert Path("run/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
+    ours, wanted = ([row | {"time": ""} for row in table(f"{name}/metrics.csv")] for name in ("run", "whole"))
+    assert ours == wanted
     assert logged_rounds() == events()["train/loss"] == list(range(1, rounds + 1))
 
 

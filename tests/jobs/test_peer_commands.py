@@ -59,7 +59,7 @@ def test_a_trial_with_a_kill_ends_as_the_simulator_does(cli):
     files = [path for path in Path("trial").rglob("*") if path.is_file()]
     assert any("tfevents" in path.name for path in files)
     assert not any(b"PRIVATE KEY" in path.read_bytes() for path in files)
-    assert "BoxedMean" in cli("report trial/nodes/1").out
+    assert "LedgerMean" in cli("report trial/nodes/1").out
 
 
 def test_a_trial_at_two_bits_sends_and_ends_as_the_simulator_does(cli):

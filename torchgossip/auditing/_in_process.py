@@ -19,7 +19,7 @@ from torchgossip.rules import Isolated, Oracle, Rule, VectorRule
 from torchgossip.support import checks
 from torchgossip.training import Trainer
 from torchgossip.training.scoring.sheet import ScoreSheet
-from torchgossip.training.trainer import local_of, personal_of
+from torchgossip.training.trainer import listen_in, local_of, personal_of, trainer_of
 
 AnyRule = Rule | VectorRule
 
@@ -82,8 +82,12 @@ def audit(
     def run(trial: Trial) -> dict[str, Any]:
         made = attack if trial.threat == threats.OWN else trial.threat.make()
         trained = trainer((driver.rules | baselines)[trial.rule], made, trial.seed)
+        if trial.rule == ISOLATED and local_of(trained).is_private:  # a site that stays alone needs no noise
+            trained = trainer_of(local_of(trained).twin(), None, trained.gossip, 1)
+        leak = listen_in(trained, test, rounds) if made is None and trial.rule != ISOLATED else None
         trained.fit(rounds)
-        return _summary(trained, sheet(trained, driver.plan.score.column), test)
+        found = (leak.summary() if leak else {}) | {"privacy": trained.spent}
+        return _summary(trained, sheet(trained, driver.plan.score.column), test) | found
 
     count = usual_seeds(quick) if isinstance(seeds, _Usual) else checks.count("seeds", seeds, 1)
     example = trainer(baselines[ISOLATED], attack, seed)

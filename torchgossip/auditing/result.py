@@ -40,6 +40,8 @@ class Finding:
             better, whatever the score.
         losing_unattacked: the losing sites that also lose when Byzantine neighbours only echo.
         backdoor_by_chance: the success that the trigger of `backdoor` has on the oracle's model.
+        leak: how well a neighbour tells a node's training rows from test rows by its messages, with no attack: the
+            `auroc` as a mean over the four smallest nodes, the `most` at one, and what `chance` stays below at 95%.
     """
 
     worst: float
@@ -60,6 +62,7 @@ class Finding:
     gain_by_site: dict[str, list[float]] = field(default_factory=dict)
     losing_unattacked: list[str] = field(default_factory=list)
     backdoor_by_chance: float | None = None
+    leak: dict[str, float] | None = None
 
     @property
     def _is_backdoored(self) -> bool:
@@ -84,6 +87,7 @@ class AuditResult:
         sites: each site's number of test `samples`, and its score under the `oracle`. Of two classes, `positives`
             counts its samples of the rarer. `lacks_a_class` is there if it does.
         choice_reason: why it is taken over a rule that ranks higher, if it is.
+        privacy: the `epsilon`, `delta` and `noise_multiplier` of a run, if it has any. The isolated runs have none.
     """
 
     rules: dict[str, Finding]
@@ -102,6 +106,7 @@ class AuditResult:
     sites: dict[str, dict[str, float]] = field(default_factory=dict)
     quick: bool = False
     choice_reason: str = ""
+    privacy: dict[str, float] | None = None
 
     def summary(self) -> dict[str, Any]:
         """As in `summary.json`, where a score that is not finite is None."""
@@ -252,6 +257,20 @@ class Wording:
             said.append(f"A learnt trigger has a success of {found.backdoor_by_chance:.2f} under the oracle.")
         if (chance or 0) > 0.5:
             said.append(f"The trigger alone gets the attackers' label ({chance:.2f}), so a backdoor would hardly show.")
+        return said + self._remarks_on_privacy()
+
+    def _remarks_on_privacy(self) -> list[str]:
+        leak, spent, said = self._found.leak, self._result.privacy, []
+        if spent:
+            said.append(f"Each run spends ε = {spent['epsilon']:.3g}, but staying alone takes no noise.")
+        if leak:
+            figure = f"an AUROC of {leak['auroc']:.2f} (0.5 is guessing, and one site has {leak['most']:.2f})"
+            if leak["auroc"] > leak["chance"]:
+                said.append(f"The leak: with {self.rule}, a neighbour tells a site's rows from others with {figure}.")
+            else:
+                said.append(
+                    f"No leak was found: a neighbour tells a site's rows from others no better than chance, with {figure}."
+                )
         return said
 
     def _remarks_on_sites(self) -> list[str]:

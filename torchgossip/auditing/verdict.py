@@ -41,6 +41,7 @@ def judge(
             overrides=overrides(plan.worst(by_seed[rule])),
             backdoor=backdoor,
             backdoor_by_chance=chance,
+            leak=plan.summaries[calm].get("leak"),
             sites={site: {"alone": own.alone, "worst": own.worst(trials)} for site, own in sites.items()},
             no_attack_by_site={site: own.worst([calm]) for site, own in sites.items()},
             losing_sites=losing,
@@ -67,6 +68,7 @@ def judge(
             s: {"samples": samples[s], "oracle": own.worst([plan.oracle])} | own.facts() for s, own in sites.items()
         },
         quick=plan.quick,
+        privacy=plan.summaries[plan.oracle].get("privacy"),
     )
 
 

@@ -12,7 +12,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchgossip.jobs import plugins
-from torchgossip.runs import configs
+from torchgossip.runs import configs, earlier
 from torchgossip.runs.configs import Config
 from torchgossip.support import checks
 
@@ -44,9 +44,34 @@ def plain(command: str, composed: DictConfig, context: HydraConf) -> Config:
             )
         config[group] = _without_leftovers(group, config[group], raw[group], option, named)
     _check(command, config)
+    is_open = command == "train" and config["privacy"]["epsilon"] is None
+    if is_open and config.pop("privacy") != _packaged("train")["privacy"] and "privacy.epsilon" not in named:
+        raise ValueError("There is no privacy without a budget. Set privacy.epsilon too.")
+    if command == "train" and context.runtime.choices.get("experiment") is None:
+        config |= _implied(config, {key.lstrip("~").partition(".")[0] for key in named}, named)
     if context.runtime.choices.get("rule") == "advised" and not any(key.startswith("rule._") for key in named):
         config[configs.UNCHOSEN] = _advised_keys(named)
     return {key: config[key] for key in sorted(config, key=lambda key: isinstance(config[key], dict))}
+
+
+def _implied(config: Config, groups: set[str], named: set[str]) -> Config:
+    """In the groups that the user left alone: an earlier run's model, and a node for each of several files."""
+    implied: Config = {}
+    if config["init"] is not None and "model" not in groups:
+        model = earlier.opened(config["init"]).config["model"]
+        is_ours = str(model["_target_"]).startswith("torchgossip.models.")
+        if is_ours and not any(map(configs.is_option, model.values())):
+            implied["model"] = model
+        elif model["_target_"] is not None:  # no code is run because a file names it
+            raise ValueError(f"The earlier run's model is your own. Name it again: model._target_={model['_target_']}")
+    if isinstance(paths := config["data"].get("path"), list) and config["data"]["_target_"].startswith("torchgossip."):
+        if "partition" not in groups:
+            implied["partition"] = _packaged("partition/by_group")
+        topology = config["topology"] if named & {"topology", "topology._target_"} else _packaged("topology/complete")
+        if "nodes" in topology:
+            is_typed = named & {"topology.nodes", "_size.nodes"}
+            implied["topology"] = topology | {"nodes": config["topology"]["nodes"] if is_typed else len(paths)}
+    return implied
 
 
 def _advised_keys(named: set[str]) -> list[str]:
@@ -92,13 +117,16 @@ def known_keys() -> set[str]:
 
 
 def _check(command: str, config: Config) -> None:
-    own = _packaged("common") | _packaged(command)
+    own = (_packaged("common") if "common" in _packaged(command)["defaults"] else {}) | _packaged(command)
     for prefix, given, known in (
         ("", config, {*own, *_groups(command)} - {"defaults", "hydra", "_size"}),
-        ("gossip.", config.get("gossip", {}), set(own.get("gossip", ()))),
+        *((f"{group}.", config.get(group, {}), set(own.get(group, ()))) for group in ("gossip", "privacy")),
     ):
         if not isinstance(given, dict):
-            raise ValueError(f"gossip holds several settings. Set one of them, such as gossip.step_size={given}.")
+            example = {"gossip.": "step_size", "privacy.": "epsilon"}[prefix]
+            raise ValueError(
+                f"{prefix[:-1]} holds several settings. Set one of them, such as {prefix}{example}={given}."
+            )
         for key in given.keys() - known:
             if key == "experiment":
                 raise ValueError("An experiment's file must start with the line '# @package _global_'. Add it.")

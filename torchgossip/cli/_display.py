@@ -21,7 +21,7 @@ from torchgossip.training.scoring.score import Score, has_no_models, site_text
 
 _LOG_SECONDS = 30  # between progress lines where there is no terminal
 _SCORING_SECONDS = 5  # of an evaluation, before it shows its progress
-_SPELT_OUT = str.maketrans({"Δ": "Delta", "∞": "_inf", "μ": "mu", "₂": "_2", "–": "-"})
+_SPELT_OUT = str.maketrans({"Δ": "Delta", "∞": "_inf", "μ": "mu", "ε": "epsilon", "δ": "delta", "₂": "_2", "–": "-"})
 _HEADLINES = {
     "perplexity_mean": "perplexity",
     "accuracy_mean": "mean accuracy",
@@ -73,6 +73,13 @@ def mixing(summary: Mapping[str, Any]) -> dict[str, str]:
     return {"Mixed": f"in {count:,} of {rounds:,} rounds{whose}"}
 
 
+def spending(summary: Mapping[str, Any]) -> dict[str, str]:
+    if not (spent := summary.get("privacy")):
+        return {}
+    whose = "" if "neighbours" in summary or summary.get("node") else ", by the node that spent most"
+    return {"Privacy": f"ε = {spent['epsilon']:.3g} is spent, at δ = {spent['delta']:.2g}{whose}"}
+
+
 def concerns(summary: Mapping[str, Any]) -> list[str]:
     about = [summary, *summary.get("neighbours", {}).values()]
     return [one["concern"] for one in about if one.get("concern")]
@@ -86,6 +93,10 @@ class Display(Watcher):
         self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=process.rank() > 0)
         self._show_scoring: Callable[[str], None] | None = None  # in a live bar
         self._scoring_due, self._is_one_node = math.inf, False
+
+    @property
+    def is_terminal(self) -> bool:
+        return self._console.is_terminal
 
     def say(self, text: str, style: str | None = None) -> None:
         if not (encoding := self._console.encoding).startswith("utf"):
@@ -183,7 +194,7 @@ class Display(Watcher):
         board = shlex.quote(process.shown(folder / storage.TENSORBOARD))
         if reason := summary.get("score_reason"):
             self.say(reason)
-        facts = _sites(summary) | mixing(summary)
+        facts = _sites(summary) | mixing(summary) | spending(summary)
         facts |= {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {board}"}
         if (folder / storage.PAGE).exists():
             facts["Page"] = process.shown(folder / storage.PAGE)

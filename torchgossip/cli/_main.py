@@ -29,17 +29,31 @@ _COMMANDS = {
     "inspect": "what a topology can withstand, before any training",
     "report": "one page that compares the runs of a sweep: torchgossip report DIR",
     "export": "write a run's model for use elsewhere: torchgossip export RUN FOLDER",
+    "predict": "a model's answers and probabilities: torchgossip predict RUN INPUT OUT.csv",
+    "encoding": "make the encoding that all sites share, from sample rows",
     "trial": "a network of real peers as local processes, some of them Byzantine",
     "key": "make one site's key and certificate: torchgossip key NAME",
     "roster": "put the sites together: torchgossip roster SITES.csv",
     "peer": "run one node of a roster, with the settings of train",
     "status": "where a run is, and how its neighbours are: torchgossip status FOLDER",
 }
-_WITHOUT_HYDRA = ("audit", "report", "export", "key", "roster", "status")  # their module here reads the arguments
-_PRINTED = ("inspect", "trial")  # they have a module here, which prints their result. The others are plain jobs
+_WITHOUT_HYDRA = (
+    "audit",
+    "report",
+    "export",
+    "predict",
+    "key",
+    "roster",
+    "status",
+)  # their module here reads the arguments
+_PRINTED = (
+    "inspect",
+    "trial",
+    "encoding",
+)  # they have a module here, which prints their result. The others are plain jobs
 _USAGE = "\n".join(
     ["usage: torchgossip <command> [key=value ...] [--multirun]", ""]
-    + [f"  {name:<9}{text}" for name, text in _COMMANDS.items()]
+    + [f"  {name:<10}{text}" for name, text in _COMMANDS.items()]
     + ["", "torchgossip <command> --help lists a command's settings."]
 )
 # Hydra 1.3 has to be asked for what is the only behaviour from 1.4 on.

@@ -5,7 +5,7 @@ import datetime
 from pathlib import Path
 from typing import Any
 
-from torchgossip.cli._display import Display, concerns, headline, mixing, verdicts
+from torchgossip.cli._display import Display, concerns, headline, mixing, spending, verdicts
 from torchgossip.jobs.peer.log import described
 from torchgossip.runs import status, storage
 from torchgossip.support import rendering
@@ -50,7 +50,7 @@ def _show(found: dict[str, Any], display: Display) -> None:
         facts["Last seen"] = f"{datetime.datetime.fromtimestamp(found['updated']):%Y-%m-%d %H:%M:%S}"
     if scores := headline(found["scores"], None, found["node"] is not None):
         facts["Scores"] = scores + (f", at round {int(found['scored_round']):,}" if found.get("scored_round") else "")
-    facts |= mixing(found)
+    facts |= mixing(found) | spending(found)
     for name, neighbour in found.get("neighbours", {}).items():
         state = neighbour.get("problem") or ("answers" if neighbour["answered"] else "has not answered yet")
         facts[f"Neighbour {name}"] = "; ".join(filter(None, [state, described(neighbour)]))

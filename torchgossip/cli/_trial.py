@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from torchgossip.cli._display import Display, headline, mixing, verdicts
+from torchgossip.cli._display import Display, headline, mixing, spending, verdicts
 from torchgossip.jobs import process, trial
 from torchgossip.runs.configs import Config
 
@@ -19,6 +19,7 @@ def run(config: Config, folder: Path, display: Display) -> None:
     display.table(
         {"Peers": line(summary)}
         | mixing(summary)
+        | spending(summary)
         | ({"Simulator": line(summary["simulator"])} if summary["simulator"] else {})
         | {"Results": where, "Curves": f"{process.program('tensorboard')} --logdir {shlex.quote(where)}"}
     )

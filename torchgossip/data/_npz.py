@@ -5,6 +5,7 @@ import os
 import struct
 import warnings
 import zipfile
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Dataset, TensorDataset
 
-from torchgossip.data import _labels, fitting
+from torchgossip.data import _labels, fitting, joining
 from torchgossip.data.encoders import ArrayEncoder
 from torchgossip.data.preparation import PADDING, TASKS, Splits, Standardise, Transformed, encoded_by, to_tensor
 from torchgossip.data.splitting import hold_out, part_of
@@ -29,7 +30,7 @@ _Columns = dict[str, np.ndarray]
 
 
 def npz(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     test_fraction: float = 0.2,
     standardise: bool = True,
     lazy: bool | None = None,
@@ -44,7 +45,8 @@ def npz(
     """Arrays `x` and `y`, or `x_train`, `y_train`, `x_test` and `y_test`, in upper or lower case.
 
     Args:
-        path: the file. Integer or text targets are classes, and floating-point ones are for regression.
+        path: the file, or a list with one for each site. Integer or text targets are classes, and floating-point ones
+            are for regression.
         test_fraction: of each class and site, held out if the file has no test arrays.
         standardise: turn it off for token numbers and other inputs that must stay as they are.
         lazy: read samples from disk as they are needed, which takes a file from `np.savez`, not
@@ -57,9 +59,10 @@ def npz(
         latest: an array of dates or numbers. The latest samples are held out.
         encoder: another file's, to scale this one and number its classes alike.
     """
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise ValueError(f"There is no .npz file at {path}. Check the path (data.path).")
+    is_one = isinstance(path, str | os.PathLike)
+    paths = [Path(each).expanduser() for each in ([path] if isinstance(path, str | os.PathLike) else path)]
+    for missing in (each for each in paths if not each.is_file()):
+        raise ValueError(f"There is no .npz file at {missing}. Check the path (data.path).")
     if encoder is not None and type(encoder) is not ArrayEncoder:
         raise ValueError("The encoder is not one of arrays. Take it from a run with data=npz.")
     convert = partial(_labels.convert, task=checks.choice("task", task or "auto", TASKS), padding=ignore_index)
@@ -69,7 +72,8 @@ def npz(
     if encoder is not None:
         _require_alike(encoder, standardise, task)
     try:
-        inputs, labels, columns = _read(path, lazy, {"group": group, "together": together, "latest": latest})
+        roles = {"group": group, "together": together, "latest": latest}
+        inputs, labels, columns = _read(paths[0], lazy, roles) if is_one else _read_sites(paths, roles)
         targets, classes = convert(labels)
         if not all(y.isfinite().all() for y in targets):
             raise ValueError("its targets hold NaN or infinite values. Remove or replace them.")
@@ -82,7 +86,7 @@ def npz(
         else:
             _warn_of_misfits(encoder, inputs[0])
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"Cannot use {path}: {error}") from error
+        raise ValueError(f"Cannot use {checks.some(paths)}: {error}") from error
 
     sets: list[Dataset[Any]] = [
         Transformed(x, y, encoder.scaled)
@@ -152,6 +156,24 @@ def _read(
         if not (isinstance(x, np.memmap) or np.isfinite(x).all()):
             raise ValueError(f"{x_name} holds NaN or infinite values. Remove or replace them.")
     return inputs, labels, columns
+
+
+def _read_sites(
+    paths: list[Path], roles: dict[str, str | None]
+) -> tuple[list[np.ndarray], list[np.ndarray], list[_Columns]]:
+    if roles["group"] is not None:
+        raise ValueError("each file is a site, so no array need name them. Leave out data.group.")
+    found = [_read(path, False, roles) for path in paths]
+    if len({(len(inputs), inputs[0].shape[1:]) for inputs, _, _ in found}) != 1:
+        raise ValueError("they differ in a sample's shape, or in having test arrays. Save them alike.")
+    for number, (site, (inputs, _, columns)) in enumerate(zip(joining.site_names(paths), found, strict=True)):
+        for x, own in zip(inputs, columns, strict=True):
+            own["group"] = np.full(len(x), site)
+            if "together" in own:
+                own["together"] = np.unique(own["together"], return_inverse=True)[1] * len(paths) + number
+    inputs, labels, tables = ([*zip(*(each[k] for each in found), strict=True)] for k in range(3))
+    columns = [{role: np.concatenate([own[role] for own in part]) for role in part[0]} for part in tables]
+    return [*map(np.concatenate, inputs)], [*map(np.concatenate, labels)], columns
 
 
 def _held_out(targets: list[Tensor], fraction: float, columns: list[_Columns]) -> tuple[np.ndarray, np.ndarray] | None:

@@ -41,7 +41,7 @@ def table(
     `groups` (each sample's group) and `rows` (each sample's position below the header, from 0).
 
     Args:
-        path: a CSV, TSV, JSON, JSON Lines, Parquet or xlsx file, or a DataFrame.
+        path: a CSV, TSV, JSON, JSON Lines, Parquet or xlsx file, or a DataFrame. In a list, each file is a site.
         target: the column to predict, whose cells may be lists of labels, or several columns of numbers or labels.
         group: the column that names each row's site, for `partitions.by_group`. It is not a feature.
         drop: columns to leave out.

@@ -1,6 +1,9 @@
 """Whether a site's data and settings fit the encoding that all sites share."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -9,6 +12,22 @@ from torchgossip.files import edition
 _FAR = 1.5  # standard deviations between two means
 _WIDER = 5.0  # the ratio of two spreads
 _FEWEST = 10  # samples that show a spread
+
+_takes_all = ContextVar("takes_all", default=False)
+
+
+@contextmanager
+def on_all_rows() -> Iterator[None]:
+    """Within it, a table's encoder learns from the test rows too. Sample rows are few, and a category may be rare."""
+    token = _takes_all.set(True)
+    try:
+        yield
+    finally:
+        _takes_all.reset(token)
+
+
+def takes_all_rows() -> bool:
+    return _takes_all.get()
 
 
 def overruled(conflict: str, remedy: str = "Leave the setting out") -> None:

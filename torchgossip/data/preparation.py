@@ -57,6 +57,19 @@ class Transformed(Dataset[tuple[Tensor, Tensor]]):
         return self.transform(to_tensor(self.inputs[index])), self.targets[index]
 
 
+class RawTexts(Dataset[Any]):
+    """Texts, pairs or chats, as the encoder's `form` says, each with its target if there are any."""
+
+    def __init__(self, texts: list[Any], targets: Tensor | None) -> None:
+        self.texts, self.targets = texts, targets
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.texts[index] if self.targets is None else (self.texts[index], self.targets[index])
+
+
 def encoded_by(encoder: Any, train: Dataset[Any], test: Dataset[Any]) -> Splits:
     vars(train)["encoder"] = vars(test)["encoder"] = encoder
     return train, test

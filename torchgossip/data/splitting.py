@@ -1,6 +1,8 @@
 """Holding samples out for testing, so that the test part is like the whole and gives nothing away."""
 
 import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,18 @@ _BINS = 10  # of a target that is a quantity
 _MOST_LABELS = 256  # with more, a target is a mask or a sequence
 _MOST_CELLS = 2000  # pairs of a class and a site that are rounded one by one
 _MOST_READ = 5000  # samples of a dataset that does not list its targets
+
+_is_blind = ContextVar("blind", default=False)
+
+
+@contextlib.contextmanager
+def blind(is_on: bool = True) -> Iterator[None]:
+    """Within it, no split goes by the targets. Under privacy, one row's label must not decide another's part."""
+    token = _is_blind.set(is_on)
+    try:
+        yield
+    finally:
+        _is_blind.reset(token)
 
 
 def split(dataset: Dataset[Any], test_fraction: float = 0.2, seed: int = 0) -> Splits:
@@ -92,7 +106,7 @@ def hold_out(
     if times is not None:
         tested = _latest(np.asarray(times, float).ravel(), units, _share(size, test_fraction, "samples"))
         return np.flatnonzero(~tested), np.flatnonzero(tested)
-    classes, sites = strata(targets, size), _codes(groups, size)
+    classes, sites = strata(None if _is_blind.get() else targets, size), _codes(groups, size)
     if units is None:
         tested = _drawn(classes, sites, _share(size, test_fraction, "samples"), seed)
     else:  # a unit goes by its row of the rarest class

@@ -1,5 +1,6 @@
 """Parquet files, through pyarrow. Importing this loads pandas."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -27,12 +28,14 @@ class Parquet:
         self.coded: list[str] = [field.name for field in texts if field.name not in deltas]
 
     def frame(self) -> pd.DataFrame:
-        unit = "ns" if edition.is_first() else "us"  # nanoseconds wrap around after the year 2262
         with refusals.of_damage("Save it again.", ours=()):
-            return pd.read_parquet(
-                self._source,
-                engine="pyarrow",
-                read_dictionary=self.coded,
-                coerce_int96_timestamp_unit=unit,
-                page_checksum_verification=True,
-            )
+            return pd.read_parquet(self._source, engine="pyarrow", **self._settings())
+
+    def pieces(self, rows: int) -> Iterator[pd.DataFrame]:
+        with refusals.of_damage("Save it again.", ours=()):
+            file = refusals.extra("pyarrow.parquet", "Parquet").ParquetFile(self._source, **self._settings())
+            yield from (batch.to_pandas() for batch in file.iter_batches(rows))
+
+    def _settings(self) -> dict[str, Any]:
+        unit = "ns" if edition.is_first() else "us"  # nanoseconds wrap around after the year 2262
+        return {"read_dictionary": self.coded, "coerce_int96_timestamp_unit": unit, "page_checksum_verification": True}

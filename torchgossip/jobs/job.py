@@ -29,6 +29,7 @@ class Job(ABC):
         scores: the columns that the summary repeats.
         fingerprints: of the inputs that the config only points to, so that a resume notices a change.
         failure: why it could not end a round. The run saves, and then raises it.
+        saves_each_round: whatever `checkpoint_every` says.
         personal: the nodes' own models, which the runner finishes after the last round.
         is_signalled, on_wait: for a job that waits: whether to stop, and whom to tell. The runner sets them.
     """
@@ -39,6 +40,7 @@ class Job(ABC):
     fingerprints: dict[str, str]
     network: Network
     failure: Exception | None = None
+    saves_each_round = False
     personal: Personal | None = None
     is_signalled: Callable[[], bool] = staticmethod(lambda: False)
     on_wait: Callable[[], None] = staticmethod(lambda: None)

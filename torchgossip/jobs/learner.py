@@ -10,17 +10,19 @@ import torch
 from torch import nn
 from torch.utils.data import Subset
 
-from torchgossip.data import inspection
+from torchgossip.data import inspection, splitting
 from torchgossip.data.encoders import ArrayEncoder, Encoder
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.files import edition
-from torchgossip.jobs import plugins, process
+from torchgossip.jobs import plugins, privacy, process
 from torchgossip.jobs.data import Data
 from torchgossip.jobs.job import fingerprint, name_of, span
+from torchgossip.jobs.start import Start
 from torchgossip.pretrained import Pretrained
 from torchgossip.runs.configs import Config
 from torchgossip.support import checks, layout, seeds
 from torchgossip.training.personal import Personal, hold_back
+from torchgossip.training.privacy import AT_ONCE
 from torchgossip.training.scoring.scorer import Scorer
 from torchgossip.training.steps.arguments import require_memory
 from torchgossip.training.steps.local import LocalTraining, Settings
@@ -37,10 +39,11 @@ class Learner:
     Args:
         labels: of the nodes that get a shard.
         first: the row of the first of them in the whole network.
-        encoder: that all sites share. The model has an output for each of its classes.
         private_seed: behind batches and dropout, in place of the config's. The split and the first weights keep that.
+        is_real: whether private steps must draw from the system's generator.
 
     Attributes:
+        start: its shared encoding, and the earlier run.
         fingerprints: of the shards and their classes.
         personal: with that setting, each node's own models.
     """
@@ -51,28 +54,33 @@ class Learner:
         labels: Sequence[Any],
         ranks: Ranks,
         first: int = 0,
-        encoder: Any = None,
         private_seed: int | None = None,
+        is_real: bool = False,
     ) -> None:
-        self._config, self._ranks, self._shared = config, ranks, encoder
+        self._config, self._ranks, self.start = config, ranks, (start := Start(config))
         self._nodes, self._pretrained = range(first, first + len(labels)), _pretrained(config)
         own = {} if private_seed is None else {"seed": private_seed}
-        self._settings = _settings(config | own, self._pretrained)
+        private = {"privacy": privacy.budgets(config, len(labels)), "spent": privacy.spent_before(start)}
+        self._settings = replace(_settings(config | own, self._pretrained), is_secret=is_real, **private)  # type: ignore[arg-type]
         with inspection.remembering(), seeds.seeded(seeds.derive(config["seed"], "dataset")):
-            self.data = Data(config, labels, encoder, self._pretrained)
+            self.data = Data(config, labels, start.encoder, self._pretrained, start.history)
             if self._pretrained:  # a sweep's data was prepared once, by an equal one that has seen its classes
                 self._pretrained = self.data.encoder.pretrained
                 self._settings = replace(self._settings, collate_fn=self.data.encoder.pretrained.collate_fn)
             if getattr(self.data.encoder, "text", None) and _is_built_in(config["model"]) and not config["collate_fn"]:
                 raise ValueError("data.text needs a model that reads text. Set model=pretrained and model.name.")
+            if any(private["privacy"] or ()):
+                privacy.check(config, start, self.data, is_real)
             self._shards, self._validation = self.data.shards, None
             if checks.flag("personal", config.get("personal", False)):
-                self._shards, self._validation = hold_back(self._shards, self._nodes, self._settings.seed)
+                with splitting.blind(bool(config.get("privacy"))):
+                    parts = hold_back(self._shards, self._nodes, self._settings.seed, start.history)
+                self._shards, self._validation = parts
             self._sizes = Sizes(self.data.train, self.data.test, self._settings.loss, self._settings.collate_fn)
             self.local = self._sized() if self._asks_for_outputs() else self._local(None)
             Scorer(self.local, {}).check(self.data.test)
             self._sizes.check(self.local.recipe.task)
-            self.fingerprints = {"data": self._fingerprint()} | self.data.fingerprints()
+            self.fingerprints = {"data": self._fingerprint()} | self.data.fingerprints() | start.fingerprints
         self.personal = Personal(self.local, self._validation) if self._validation else None
         if self._pretrained:
             self.fingerprints["base model"] = self.data.encoder.digest
@@ -80,10 +88,15 @@ class Learner:
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps on top of the local training's state. A pretrained base is kept by name only."""
         encoder = self._encoder
-        state = {} if encoder is None else {"encoder": encoder.state_dict()}
+        state = {"outputs": self._outputs, "history": self._history, "class_counts": self.local.class_counts()}
+        state |= {} if encoder is None else {"encoder": encoder.state_dict()}
         if self._pretrained:
-            state |= {"base": self._pretrained.base.reference(), "outputs": self._outputs, "frozen": {}}
+            state |= {"base": self._pretrained.base.reference(), "frozen": {}}
         return state
+
+    @cached_property
+    def _history(self) -> Any:
+        return self.data.history(self._validation or (), self.start.history)
 
     @cached_property
     def _encoder(self) -> Any:
@@ -112,10 +125,13 @@ class Learner:
             "Training": f"{config['rounds']:,} rounds of {name_of(config['optimizer'])}, batch size "
             f"{config['batch_size']}, {executor.name} on {ranks.device}{options}{sharding}",
         }
+        if earlier := self.start.earlier:
+            facts["Start"] = f"the model in {earlier.path}"
+            facts["Start"] += ", whose training rows are neither tested nor held back" * bool(self.start.history)
         if self._validation:
             held = span(torch.tensor([len(part) for part in self._validation]))  # type: ignore[arg-type]
             facts["Personal"] = f"{held} samples are held back, to choose the shared model, a tuned one or one alone"
-        return facts
+        return facts | privacy.facts(self.local)
 
     def _asks_for_outputs(self) -> bool:
         if self._pretrained:
@@ -126,8 +142,10 @@ class Learner:
 
     def _sized(self) -> LocalTraining:
         """With the first number of outputs that the labels and the loss accept."""
-        refusals, classes = [], self._shared and self._shared.classes  # this site may lack some
-        for outputs in [len(classes), 1][: 1 + (len(classes) == 2)] if classes else self._sizes.outputs():
+        refusals, shared, earlier = [], self.start.encoder, self.start.earlier
+        classes = shared and shared.classes  # this site may lack some
+        usual = [len(classes), 1][: 1 + (len(classes) == 2)] if classes else self._sizes.outputs()
+        for outputs in [earlier.outputs] if earlier and earlier.outputs else usual:
             try:
                 local = self._local(outputs)
             except ValueError as refusal:
@@ -140,10 +158,12 @@ class Learner:
                     stacklevel=1,
                 )
             return local
-        raise refusals[-1 if self._sizes.knows_the_loss else 0]
+        raise refusals[-1 if self._sizes.knows_the_loss and not earlier else 0]
 
     def _local(self, outputs: int | None) -> LocalTraining:
         model, classes, self._outputs = self._model(outputs), self._sizes.classes(), outputs
+        if self.start.earlier and isinstance(model, nn.Module):
+            self.start.earlier.load_into(model, self._pretrained and self.data.encoder.digest)
         return LocalTraining(model, self._shards, self._nodes, self._settings, classes, self._ranks.group)
 
     def _model(self, outputs: int | None) -> nn.Module:
@@ -152,7 +172,9 @@ class Learner:
         if self._pretrained:
             with seeds.seeded(seed):
                 model = self._pretrained.model(outputs).to(device)
-            self._pretrained.check_memory(model, self.data.train, self._settings.batch_size)
+            is_in_pieces = self._settings.privacy and not self._config.get("personal")
+            at_once = min(self._settings.batch_size, AT_ONCE) if is_in_pieces else self._settings.batch_size
+            self._pretrained.check_memory(model, self.data.train, at_once)
             return model
         known: dict[str, Any] = {"input_shape": self._sizes.input_shape}
         if outputs is not None:

@@ -59,7 +59,8 @@ class Loop:
         while not self._is_over():
             self._round()
             signalled = self._ranks.any(signals.is_pending)
-            if signalled or job.failure or self._is_over() or self._is_due("checkpoint_every", job.round):
+            is_due = job.saves_each_round or self._is_due("checkpoint_every", job.round)
+            if signalled or job.failure or self._is_over() or is_due:
                 self._save()
             elif job.round == 1:  # rather now than after hours of work
                 self._ranks.on_first(partial(checkpoints.storable, job.state_dict()))

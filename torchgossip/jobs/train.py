@@ -17,7 +17,7 @@ from torchgossip.rules import Isolated
 from torchgossip.runs.configs import Config
 from torchgossip.runs.metric_log import Row
 from torchgossip.support import checks
-from torchgossip.training.trainer import RoundRecord, mixed_nodes, trainer_of
+from torchgossip.training.trainer import RoundRecord, listen_in, mixed_nodes, trainer_of
 
 
 def run(config: Config, folder: Path, watcher: Watcher) -> None:
@@ -33,6 +33,10 @@ class TrainJob(SimulatedJob):
         self._new_scoring = partial(Scores, config, self.learner, self.network.nodes, nodes_only)
         if nodes_only and isinstance(self.gossip.rule, Isolated):  # an audit's baseline is the models alone themselves
             self.learner.personal = None
+            if self.learner.local.is_private:  # a site that stays alone needs no noise
+                self.learner.local = self.learner.local.twin()
+        listens = nodes_only and self.gossip.attack is None and not isinstance(self.gossip.rule, Isolated)
+        self._rounds_heard = config["rounds"] if listens else 0
         self.personal = self.learner.personal
         self._compose()
         is_alone = isinstance(self.gossip.rule, Isolated) or not (self._steps and self.network.num_edges)
@@ -45,6 +49,7 @@ class TrainJob(SimulatedJob):
     def _compose(self) -> None:
         self.trainer = trainer_of(self.learner.local, self.personal, self.gossip, self._steps)
         self.scoring = self._new_scoring()
+        self._leak = listen_in(self.trainer, self.learner.data.test, self._rounds_heard) if self._rounds_heard else None
 
     @property
     def round(self) -> int:
@@ -71,16 +76,26 @@ class TrainJob(SimulatedJob):
         return row
 
     def summary(self) -> dict[str, Any]:
-        return {"mixed_rounds": self._mixing.least} | super().summary()
+        spent = self.learner.local.spent()
+        own = ({"privacy": spent} if spent else {}) | (self._leak.summary() if self._leak else {})
+        return {"mixed_rounds": self._mixing.least} | super().summary() | own
+
+    def status(self) -> dict[str, Any]:
+        """Only rank 0 is asked, and answers for its own nodes."""
+        spent = [account.spent(exactly=False) for account in self.learner.local.accounts if account]
+        return {"privacy": max(spent, key=lambda own: own["epsilon"])} if spent else {}
 
     def state_dict(self) -> dict[str, Any]:
-        return self.trainer.state_dict() | self.learner.stored() | self._mixing.state_dict()
+        leak = {"leak": self._leak.state_dict()} if self._leak else {}
+        return self.trainer.state_dict() | self.learner.stored() | self._mixing.state_dict() | leak
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.learner.prepare_for(state)
         self._compose()
         self.trainer.load_state_dict(state)
         self._mixing.load_state_dict(state)
+        if self._leak and "leak" in state:
+            self._leak.load_state_dict(state["leak"])
 
     def facts(self) -> dict[str, str]:
         return super().facts() | self.learner.facts() | traffic(self._bits, self.trainer.parameters[0])

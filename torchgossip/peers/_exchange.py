@@ -14,13 +14,13 @@ from torchgossip.gossip.compression import Codec
 from torchgossip.peers._conversation import Allowance, Commons, Contact
 from torchgossip.peers._link import Link
 from torchgossip.peers._messages import Inbox, Offer
-from torchgossip.peers._pacing import Outcome, Pacing, Waits
+from torchgossip.peers._pacing import Hearing, Pacing, Waits
 from torchgossip.peers._parameters import Signature
 from torchgossip.peers._stats import CutOff, NeighbourStats
 from torchgossip.peers._wire import Stage
 from torchgossip.peers.identity.keys import Key
 from torchgossip.peers.identity.roster import Roster, Site
-from torchgossip.peers.terms import Terms
+from torchgossip.peers.terms import CARRIED, Terms
 from torchgossip.peers.transport import listener, tls
 from torchgossip.peers.transport.faults import Fault
 from torchgossip.peers.transport.secure import SecureSocket
@@ -186,6 +186,12 @@ class Exchange:
             found = [(name, fault.status, fault.problem) for name, fault in faults]
             return found + [(one.name, "remark", one.remark) for one in contacts if one.remark]
 
+    def carrying_on(self) -> list[str]:
+        """The neighbours that started from an earlier run's model."""
+        with self.commons.changed:
+            hellos = {name: link.contact.hello for name, link in self.links.items()}
+            return [name for name, hello in hellos.items() if hello and CARRIED in hello.terms]
+
     def connected(self) -> list[str]:
         """The neighbours that take part, and have not finished."""
         with self.commons.changed:
@@ -216,7 +222,7 @@ class Exchange:
         for link in self.links.values():
             link.wake()
 
-    def _answer(self, name: str, outcome: Outcome) -> NeighbourStats:
+    def _answer(self, name: str, outcome: Hearing) -> NeighbourStats:
         contact = self.links[name].contact
         contact.inbox.lend(outcome.status == "answered")
         if outcome.status == "answered":

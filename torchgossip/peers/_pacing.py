@@ -75,7 +75,7 @@ class Decision(NamedTuple):
     until: float = math.inf
 
 
-class Outcome(NamedTuple):
+class Hearing(NamedTuple):
     """A neighbour's part in a round. `age` is by how many rounds its message was late."""
 
     status: Literal["answered", "late", "absent", "ahead"]
@@ -207,7 +207,7 @@ class Pacing:
         left = self._allowed - self._waited
         return Decision("wait", now + left) if now + left > now else Decision("end")
 
-    def close(self, now: float) -> dict[str, Outcome]:
+    def close(self, now: float) -> dict[str, Hearing]:
         outcomes = {name: self._outcome(one) for name, one in self.standings.items()}
         for one in self._all:
             one.was_late = self._is_expected(one)
@@ -298,9 +298,9 @@ class Pacing:
             return one.is_connected and one.round == self.round + 1
         return one.is_sending or not self._is_ahead(one)
 
-    def _outcome(self, one: Standing) -> Outcome:
+    def _outcome(self, one: Standing) -> Hearing:
         if one.held is not None and self._counts(one):
-            return Outcome("answered", max(0, self.round - one.held))
+            return Hearing("answered", max(0, self.round - one.held))
         if self._is_expected(one) and not one.misses:
-            return Outcome("late")
-        return Outcome("ahead" if self._is_ahead(one) else "absent")
+            return Hearing("late")
+        return Hearing("ahead" if self._is_ahead(one) else "absent")

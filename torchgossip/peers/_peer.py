@@ -181,6 +181,7 @@ class Peer:
         if not (self._is_new and exchange.round):  # a newcomer's weights are of no use to anybody
             exchange.offer(offers)
         answers = exchange.gather(None if self._is_new else offers, self._waiting)
+        answers, joins = self._among_those_that_carry_on(exchange, answers)
         arrived = [place for place, answer in enumerate(answers.values()) if answer.status == "answered"]
         self._round = exchange.round + 1
         if reset:
@@ -188,7 +189,7 @@ class Peer:
         try:
             # A rule works on the CPU here, wherever the model is.
             with torch.no_grad(), nullcontext() if default.type == "cpu" else x.device, ambient.exact(x.device):
-                if self._is_new and exchange.round:
+                if joins or (self._is_new and exchange.round):
                     verdict = self._join(exchange, arrived)
                 else:
                     verdict = self._mix(exchange, arrived, offer, partial(self._loss, closure, default))
@@ -253,6 +254,24 @@ class Peer:
 
     def _hearing(self, vectors: Tensor, arrived: list[int]) -> None:
         """It is shown the messages before the rule uses them up."""
+
+    def _among_those_that_carry_on(
+        self, exchange: Exchange, answers: dict[str, NeighbourStats]
+    ) -> tuple[dict[str, NeighbourStats], bool]:
+        """Untrained weights are of no use beside trained ones. Returns the answers that count, and whether to join."""
+        firsts = [name for name, one in answers.items() if one.status == "answered" and one.age == exchange.round]
+        trained = [name for name in exchange.carrying_on() if name in firsts] if firsts else []
+        joins = terms.CARRIED not in self._shared and not exchange.round and len(trained) > self._mixer.assumed
+        if not (joins or terms.CARRIED in self._shared):
+            if trained:
+                warnings.warn(
+                    f"Only {checks.some(trained)} started from an earlier run, which is too few for {self.name} to "
+                    "take that model. Give init at every site, or at none.",
+                    stacklevel=3,
+                )
+            return answers, False
+        new = NeighbourStats("absent", problem="has no init, and so starts as a newcomer")
+        return answers | {name: new for name in firsts if name not in trained}, joins
 
     def _mix(self, exchange: Exchange, arrived: list[int], offer: Offer, loss: Callable[..., float]) -> Verdict:
         vectors, self._is_new = exchange.vectors, False

@@ -13,23 +13,31 @@ from torchgossip.peers._pacing import Waits
 from torchgossip.peers._parameters import signature_of
 from torchgossip.peers._wire import Stage
 from torchgossip.peers.identity.roster import Roster, key_path
+from torchgossip.peers.terms import Terms
 
 
 class Attacker:
     """`rows` gives each honest node's row of X. Its grace is half theirs, so that it is not late itself.
 
-    It names nothing that could differ from theirs, and sets its copy to anything by sending it whole.
+    Its `terms` name nothing that could differ from theirs, and it sets its copy to anything by sending it whole.
     """
 
     def __init__(
-        self, model: nn.Module, path: Path, name: str, rows: dict[str, int], bits: int | None, **waits: Any
+        self,
+        model: nn.Module,
+        path: Path,
+        name: str,
+        rows: dict[str, int],
+        bits: int | None,
+        terms: Terms,
+        **waits: Any,
     ) -> None:
         roster, codec = Roster.read(path), None if bits is None else Codec(bits)
         key, signature = roster.key(name, key_path(path, name)), signature_of(model, codec is not None)
         theirs = Waits.of(waits["deadline"], waits["grace"], None, 1, None)
         setup = Setup(roster, name, key, signature, replace(theirs, grace=theirs.grace / 2, quorum=0), codec)
         self._rows = {site.name: rows[site.name] for site in roster.neighbours(name)}
-        self._exchange, self._outbox = Exchange(setup, {}, 0), Outbox(setup.codec)
+        self._exchange, self._outbox = Exchange(setup, terms, 0), Outbox(setup.codec)
 
     def __enter__(self) -> Self:
         return self

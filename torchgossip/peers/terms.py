@@ -14,6 +14,7 @@ from torchgossip.support import layout
 Terms = dict[str, str]  # a short text, or "#" and a digest, by the name of the thing
 
 INITIAL = "initial weights"  # compared only between two nodes in round 0
+CARRIED = "carries on"  # in place of that, of a node that starts from an earlier run's model
 EXCLUDED = "excluded"  # only in the hello to a neighbour that is left out
 
 _LONGEST = 120  # characters of a text

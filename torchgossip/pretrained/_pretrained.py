@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -280,14 +281,24 @@ class PretrainedEncoder(Encoder):
         """A language model gives each text's greedy continuation, or its answer, of at most `max_new_tokens`."""
         if not self.continues_texts:
             return super().predict(model, inputs, **options)
-        given = options.pop("max_new_tokens", None)
-        most = None if given is None else checks.count("max_new_tokens", given, 1)
-        writer, tokens, written = layout.clone_sharing_frozen(model).eval(), self.pretrained._tokens, []
+        return np.array([*self.written(model, inputs, **options)], object)
+
+    def written(
+        self, model: nn.Module, inputs: Any, max_new_tokens: int | None = None, **options: Any
+    ) -> Iterator[str]:
+        """A language model's answers, one by one."""
+        most = None if max_new_tokens is None else checks.count("max_new_tokens", max_new_tokens, 1)
+        writer, tokens = layout.clone_sharing_frozen(model).eval(), self.pretrained._tokens
         _writing.make_greedy(writer, tokens, self.stops)
         for ids in map(self._prompt, self._listed(inputs, **options)):
             length = most or _writing.usual_length(tokens, len(ids), self._answers_chats)
-            written.append(_writing.continuation(writer, tokens, ids, length))
-        return np.array(written, object)
+            yield _writing.continuation(writer, tokens, ids, length)
+
+    def beside_an_export(self, trained: dict[str, Any], outputs: int | None) -> dict[str, Any]:
+        """The weights that an export does not hold as they are: adapters are merged, and a head may be scaled."""
+        loaded, has_adapters = self.pretrained._loaded(outputs), self.pretrained.sizes["lora"] is not None
+        kept = {name: value for name, value in trained.items() if has_adapters or (outputs and loaded.is_in_head(name))}
+        return kept
 
     def signature(self) -> str:
         """The data's own scaling is undone, so only its classes count among images."""
@@ -322,7 +333,7 @@ class PretrainedEncoder(Encoder):
             pretrained = Pretrained(name, revision=revision, **state["sizes"])
         data = encoders.from_state_dict(state["data"])
         encoder = cls(pretrained, data, state["white"], state["lines"], state.get("stops"))
-        if encoder.digest != stored["digest"]:
+        if stored["digest"] not in (None, encoder.digest):
             raise ValueError(f"The base model {name} has changed since the run trained on it. {remedy}")
         pretrained._data, adapters = data, state.get("adapters")
         pretrained._is_stored = adapters is not None or pretrained.sizes["lora"] is None
@@ -331,6 +342,12 @@ class PretrainedEncoder(Encoder):
         if not pretrained.takes_images:
             pretrained._tokens.side = state.get("padding_side", "right")
         return encoder
+
+    @classmethod
+    def of_export(cls, state: dict[str, Any], folder: Any) -> "PretrainedEncoder":
+        """With the whole model that was exported as its base."""
+        state = state | {"sizes": state["sizes"] | {"lora": None}, "adapters": None}
+        return cls.from_state_dict(state | {"base": state["base"] | {"digest": None}}, Path(folder))
 
     def _listed(self, inputs: Any, **options: Any) -> Any:
         if not self.pretrained.takes_images:

@@ -16,6 +16,7 @@ UNCHOSEN = "_unchosen"
 INCIDENTAL = frozenset(
     {"device", "threads", "timeout", "eval_every", "eval_batch_size", "log_every", "checkpoint_every"}
     | {"executor", "compile", "gossip.kernel", "data.download", "data.lazy", "model.revision", "score", edition.KEY}
+    | {"encoder"}  # a fingerprint tells whether it is the same
 )
 
 # Keys that joined a released command or option, with the value that runs had before. A key that was null needs
@@ -45,14 +46,14 @@ def upgrade(config: Config) -> Config:
 def as_begun(config: Config, stored: Config | None) -> Config:
     """The launch's config, with the values that the run's first launch fixed, whatever the defaults have become.
 
-    Those are the data's edition, the `UNCHOSEN` keys, and a horizon that was left open: a schedule keeps that of the
-    first launch, so that more rounds do not rewrite its past. Without a `stored` config, this launch is the first.
+    Those are the data's edition, the `UNCHOSEN` keys, and a horizon that was left open: a schedule or a budget keeps
+    that of the first launch, so that more rounds do not rewrite its past. Without a `stored` config, this launch is the first.
     """
     unchosen = config.get(UNCHOSEN, ())
     fixed = {key: _at(config, key, None) for key in unchosen}
     fixed[edition.KEY] = config.get(edition.KEY, edition.current())
     has_schedule = _at(config, "rule._target_", None) == "torchgossip.rules.BALANCE"
-    for key in ("schedule.horizon", "rule.horizon") if has_schedule else ("schedule.horizon",):
+    for key in ("schedule.horizon", "privacy.rounds", *["rule.horizon"] * has_schedule):
         if _at(config, key, 0) is None:
             fixed[key] = config["rounds"]
     config, begun = {key: value for key, value in config.items() if key != UNCHOSEN}, stored and upgrade(stored)

@@ -29,7 +29,7 @@ def unpack(packed: dict[str, Any]) -> list[Row]:
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
     return text.getvalue()
 
 
@@ -49,7 +49,7 @@ def are_same(first: list[Row], second: list[Row]) -> bool:
     return np.array_equal(one, other, equal_nan=True)
 
 
-def _cell(value: Any) -> Any:
+def cell(value: Any) -> Any:
     if isinstance(value, float) and math.isnan(value):
         return ""
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):

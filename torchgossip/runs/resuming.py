@@ -27,7 +27,7 @@ class StoredRun:
         self._fingerprints: dict[str, str] = checkpoint.get("fingerprints", {})
 
         if stored is not None and (changes := configs.changes(stored, self.config)):
-            self._refuse(f"{'; '.join(changes)}. Restore the settings")
+            self._refuse(f"{'; '.join(changes)}. Restore the settings", offers_init=changes[0].startswith("data"))
         if (base := (self.state or {}).get("base")) and self.config["model"].get("revision") is None:
             self.config |= {"model": self.config["model"] | {"revision": base["revision"]}}  # as the hub had it then
         done, wanted = checkpoint.get("round", 0), phases.Phases.of(config)
@@ -49,7 +49,7 @@ class StoredRun:
     def check_inputs(self, fingerprints: dict[str, str]) -> None:
         for name, stored in self._fingerprints.items():
             if fingerprints.get(name, stored) != stored:
-                self._refuse(f"its {name} has changed. Restore the {name}")
+                self._refuse(f"its {name} has changed. Restore the {name}", offers_init=name in ("data", "table"))
 
     def take_state(self) -> dict[str, Any]:
         """The state, which is let go of so that it does not stay in memory."""
@@ -57,8 +57,11 @@ class StoredRun:
         assert state is not None
         return state
 
-    def _refuse(self, reason: str) -> None:
-        raise ValueError(f"Cannot continue the run in {self._folder}: {reason}, or choose another hydra.run.dir.")
+    def _refuse(self, reason: str, offers_init: bool = False) -> None:
+        raise ValueError(
+            f"Cannot continue the run in {self._folder}: {reason}, or choose another hydra.run.dir."
+            + f" There, init={self._folder} carries on from this run's model with new rows." * offers_init
+        )
 
 
 def _config_without_checkpoint(folder: Path) -> dict[str, Any] | None:

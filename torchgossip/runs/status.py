@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from torchgossip.runs import metric_log, run_folder, storage
+from torchgossip.runs import account, metric_log, run_folder, storage
 from torchgossip.runs.phases import Phases
 from torchgossip.support import damage
 
@@ -40,7 +40,9 @@ def of(folder: Path) -> dict[str, Any]:
     found |= {"round": done, "rounds": phases and phases.rounds, "scores": scores}
     found["seconds_left"] = pace * pulse["rounds_left"] if pace is not None and is_running else None
     found["updated"] = (folder / storage.SUMMARY).stat().st_mtime if summary else known.get("updated")
-    return found | {"node": config and config.get("node")} | {key: known[key] for key in _FROM_THE_RUN if key in known}
+    found |= {"node": config and config.get("node")} | {key: known[key] for key in _FROM_THE_RUN if key in known}
+    spent = None if summary and not is_live else account.most_spent(account.read(folder) or [])  # ahead of the pulse
+    return found | ({"privacy": spent} if spent else {})
 
 
 def _stall(pulse: dict[str, Any]) -> str | None:

@@ -41,6 +41,14 @@ class Reader:
         seeds.seed_globals(seed, torch.device("cpu"))
         return self._collate(_samples(dataset, indices))
 
+    def read_apart(self, dataset: Dataset[Any], indices: Tensor, seed: int) -> Batch:
+        """As `read`, with a seed for each sample."""
+        samples = []
+        for index in indices.tolist():
+            seeds.seed_globals(seeds.derive(seed, "sample", index), torch.device("cpu"))
+            samples.append(dataset[index])
+        return self.prepare(self._collate(samples))
+
     def label_key(self, dataset: Dataset[Any]) -> Any:
         """The entry that `raw` takes out of the dataset's batches, if those are dicts."""
         batch = (self.collate_fn or _stack)(_samples(dataset, torch.zeros(2, dtype=torch.long, device="cpu")))
@@ -140,7 +148,7 @@ class Loader:
     ) -> None:
         self._nodes, self._seed, self._reader = nodes, seed, reader
         self._shards = list(shards)
-        sizes = [length(shard, "A shard") for shard in self._shards]
+        self.sizes = sizes = [length(shard, "A shard") for shard in self._shards]
         self.sampler = Sampler(nodes, sizes, batch_size, seed)
         self._pool = None if reader.collate_fn else tensor_pool(self._shards)
         self._starts = torch.from_numpy(np.cumsum(sizes) - sizes)[:, None]
@@ -155,6 +163,13 @@ class Loader:
             together = max(1, _GATHERED_BYTES // (indices.shape[1] * sum(t[0].nbytes for t in tensors)))
             for part in rows[self._starts + indices].split(together):
                 yield from zip(*self._reader.gather(tensors, part), strict=True)
+
+    def read(self, row: int, indices: Tensor, seed: int) -> Batch:
+        """Any samples of one shard. Each gets the same from random transforms, whichever others come with it."""
+        if self._pool is not None:
+            return self._reader.gather(self._pool[0], self._pool[1][self._starts[row] + indices])
+        with seeds.borrowed_globals(self._reader.device):
+            return self._reader.read_apart(self._shards[row], indices, seed)
 
     def stacked(self, step: int) -> Batch:
         """All nodes' batches, with a leading dimension over the nodes."""

@@ -15,6 +15,7 @@ from torchgossip.data.inspection import length
 from torchgossip.gossip import Gossip, run_phase
 from torchgossip.gossip.host import Host
 from torchgossip.training.batches import Batch
+from torchgossip.training.privacy import refuse_a_loss
 from torchgossip.training.steps.local import LocalTraining
 from torchgossip.training.workbench import LocalSteps, RoundOfTraining, Workbench
 
@@ -45,7 +46,8 @@ class GossipPhase:
         rows = parameters.to(torch.promote_types(parameters.dtype, torch.float32))
         x = self._ranks.to_columns(rows, nodes)
         start = Spread.of(x) if measure else None
-        host = Host(self._ranks, rows.shape[1], training, training.node_losses, self._sizes, parameters.itemsize)
+        losses = refuse_a_loss if self._local.is_private else training.node_losses
+        host = Host(self._ranks, rows.shape[1], training, losses, self._sizes, parameters.itemsize)
         before = _sampled(x)
         stats = [vars(s) for s in run_phase(gossip, x, self._steps, host)]
         self._sample = before, _sampled(x)

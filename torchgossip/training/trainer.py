@@ -13,10 +13,13 @@ from torch.utils.data import Dataset
 
 from torchgossip.attacks import Backdoor
 from torchgossip.averaging import Errors
+from torchgossip.data import splitting
 from torchgossip.gossip import Gossip, attack_state
 from torchgossip.support import checks, layout, seeds
+from torchgossip.training.leak import Leak
 from torchgossip.training.personal import Outcome, Personal, hold_back, outcomes
 from torchgossip.training.phase import GossipPhase
+from torchgossip.training.privacy import Privacy
 from torchgossip.training.scoring.metrics import Metrics
 from torchgossip.training.scoring.scorer import Scorer
 from torchgossip.training.scoring.sheet import ScoreSheet
@@ -79,6 +82,8 @@ class Trainer:
         personal: each node holds back validation samples, also trains a model alone, and keeps the best of that, the
             shared model, and the shared model tuned on its own samples. `node_model`, `evaluate` and
             `backdoor_success` are then of what it keeps. The first of them after `fit` does the tuning and choosing.
+        privacy: makes the local steps those of DP-SGD, with `batch_size` as the expected size. It is one budget for
+            each node, or a list with a budget or None for each. The noise follows from `seed`, so this only rehearses.
 
     Attributes:
         round: how many rounds are done.
@@ -108,14 +113,16 @@ class Trainer:
         precision: str = "float32",
         compile: bool = False,
         personal: bool = False,
+        privacy: Privacy | Sequence[Privacy | None] | None = None,
     ) -> None:
         if not isinstance(gossip, Gossip):
             raise TypeError(f"gossip must be a tg.Gossip, not a {type(gossip).__name__}.")
         stepping = optimizer, loss, batch_size, local_steps, seed, scheduler, max_grad_norm
-        settings = Settings(*stepping, collate_fn, executor, precision, compile)
+        settings = Settings(*stepping, collate_fn, executor, precision, compile, privacy)
         nodes, validation = range(gossip.network.num_nodes), None
         if checks.flag("personal", personal):
-            shards, validation = hold_back(shards, nodes, settings.seed)
+            with splitting.blind(privacy is not None):
+                shards, validation = hold_back(shards, nodes, settings.seed)
         local = LocalTraining(model, shards, nodes, settings, classes, process_group)
         self._compose(local, Personal(local, validation) if validation else None, gossip, gossip_steps, metrics or {})
 
@@ -123,6 +130,7 @@ class Trainer:
         self, local: LocalTraining, personal: Personal | None, gossip: Gossip, gossip_steps: int, metrics: Metrics
     ) -> None:
         self._personal, self._metrics = personal, metrics
+        self._leak: Leak | None = None
         self.gossip, self.round, self.diverged, self.nodes = gossip, 0, False, local.own
         self._local, self._ranks, self._scorer = local, local.ranks, Scorer(local, metrics)
         self._phase = GossipPhase(checks.count("gossip_steps", gossip_steps), local)
@@ -141,6 +149,11 @@ class Trainer:
     def task(self) -> Task:
         """What is being learnt: its `kind`, and the label of each of its `classes`."""
         return self._local.recipe.task
+
+    @property
+    def spent(self) -> dict[str, float] | None:
+        """With `privacy`: the `epsilon`, `delta` and `noise_multiplier` of the node that has spent most so far."""
+        return self._local.spent()
 
     def fit(self, rounds: int, callbacks: Iterable[Callable[["Trainer", RoundRecord], object]] = ()) -> None:
         """Run that many more rounds, or until divergence. Each is followed by `callback(trainer, record)`."""
@@ -161,6 +174,8 @@ class Trainer:
 
     def batch_indices(self, step: int) -> Tensor:
         """`[len(nodes), batch_size]`, the samples of each shard that a local step uses. The first step is 0."""
+        if self._local.is_private:
+            raise ValueError("Private steps draw batches of their own, each of another size.")
         return self._local.loader.sampler.indices(checks.count("step", step)).clone()
 
     def _round(self, measure: bool) -> RoundRecord:
@@ -169,6 +184,8 @@ class Trainer:
         self._phase.before_local_steps(self.gossip)
         with seeds.borrowed_globals(x.device):
             loss = local.step(self.round)
+            if self._leak is not None:
+                self._leak.hear(self.round)
             phase, errors = self._phase.run(self.gossip, self.round, measure)
         if self._personal is not None:
             self._personal.follow()
@@ -246,6 +263,12 @@ def trainer_of(local: LocalTraining, personal: Personal | None, gossip: Gossip, 
     trainer = Trainer.__new__(Trainer)
     trainer._compose(local, personal, gossip, gossip_steps, {})
     return trainer
+
+
+def listen_in(trainer: Trainer, test: Dataset[Any], rounds: int) -> Leak:
+    """From here on, over a run of so many rounds."""
+    trainer._leak = Leak(trainer._local, test, rounds)
+    return trainer._leak
 
 
 def mixed_nodes(trainer: Trainer) -> Tensor:

@@ -1,7 +1,7 @@
 """What every encoder can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -48,18 +48,22 @@ class Encoder(ABC):
     def as_trained(self, kind: str, labels: Sequence[Any], axis: int | None, threshold: float) -> Self:
         """A copy that decodes for this `Task`, on which the loss has the last word. `labels` are its classes."""
 
-    @torch.no_grad()
     def predict(self, model: nn.Module, inputs: Any, **options: Any) -> np.ndarray:
         """`encode`, then the model in evaluation mode, then `decode`."""
-        model, answers = layout.clone_sharing_frozen(model).eval(), []
-        like = next(model.parameters())
-        for batch in self.batches(inputs, **options):
-            if isinstance(batch, Mapping):
-                output = model(**{key: value.to(like.device) for key, value in batch.items()})
-            else:
-                output = model(batch.to(like.device, like.dtype if batch.is_floating_point() else None))
-            scores = output.get("logits", output) if isinstance(output, Mapping) else getattr(output, "logits", output)
-            answers.append(self.decode(scores))
+        answers = [self.decode(scores) for scores in outputs_of(model, self.batches(inputs, **options))]
         if not answers:
             raise ValueError("There is nothing to predict. Give at least one input.")
         return np.concatenate(answers)
+
+
+@torch.no_grad()
+def outputs_of(model: nn.Module, batches: Iterable[Any]) -> Iterator[Tensor]:
+    """Of a copy of the model, in evaluation mode."""
+    model = layout.clone_sharing_frozen(model).eval()
+    like = next(model.parameters(), torch.empty(0))
+    for batch in batches:
+        if isinstance(batch, Mapping):
+            output = model(**{key: value.to(like.device) for key, value in batch.items()})
+        else:
+            output = model(batch.to(like.device, like.dtype if batch.is_floating_point() else None))
+        yield output.get("logits", output) if isinstance(output, Mapping) else getattr(output, "logits", output)

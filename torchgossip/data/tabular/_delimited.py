@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,22 +28,37 @@ _UTF_8 = (("utf-8", "strict"), ("utf-8-sig", "strict"))
 _LONE_CR = rb"[^\r\n]*\r[^\n]"
 
 
-def read(path: Path, options: Options) -> Sheet:
+def read(path: Path, options: Options, cells: int | None = None) -> Iterator[Sheet]:
+    """The whole table, or with `cells` in pieces of about so many."""
     with packing.opened(path) as (file, raw):
         top = file.read(_TOP_BYTES)
         scale = path.stat().st_size / max(1, raw.tell()) if len(top) == _TOP_BYTES else 1
-    encoding = _encoding(top, options.encoding)
+    encoding, cells = _encoding(top, options.encoding), cells if len(top) == _TOP_BYTES else None
     try:
-        return _read(path, top, scale, (encoding, "strict"), options)
+        if cells:  # once a piece is given, it is too late to read it otherwise
+            _require_decodable(path, encoding)
+        yield from _read(path, top, scale, (encoding, "strict"), options, cells)
+        return
     except UnicodeError as error:
         if options.encoding or not encoding.startswith("utf-8"):
             raise ValueError(f"it is not {encoding} text. Set data.encoding, or save it as UTF-8.") from error
     if options.code_page and not options.code_page.startswith("utf"):
-        return read(path, replace(options, encoding=options.code_page))
-    return _read(path, top, scale, (encoding, text.western(path.name, "data.encoding")), options)
+        yield from read(path, replace(options, encoding=options.code_page), cells)
+    else:
+        yield from _read(path, top, scale, (encoding, text.western(path.name, "data.encoding")), options, cells)
 
 
-def _read(path: Path, top: bytes, scale: float, codec: tuple[str, str], options: Options) -> Sheet:
+def _require_decodable(path: Path, encoding: str) -> None:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    with packing.opened(path) as (file, _):
+        while block := file.read(_TOP_BYTES):
+            decoder.decode(block)
+    decoder.decode(b"", final=True)
+
+
+def _read(
+    path: Path, top: bytes, scale: float, codec: tuple[str, str], options: Options, cells: int | None
+) -> Iterator[Sheet]:
     is_whole = len(top) < _TOP_BYTES
     lines = io.StringIO(codecs.getincrementaldecoder(codec[0])(codec[1]).decode(top, is_whole), None).readlines()
     rows, lines = scale * len(lines), lines if is_whole or len(lines) == 1 else lines[:-1]
@@ -54,15 +70,23 @@ def _read(path: Path, top: bytes, scale: float, codec: tuple[str, str], options:
             written = "".join(lines) + stream.read()
     dialect = _dialect.Dialect(lines, written, options, ".csv" in path.name.lower())
     del written
-    require_memory(rows, len(dialect.names))
     # Only a path lets pandas use several cores. It skips the header wrongly if that ends with a lone CR.
     is_plain = codec in _UTF_8 and dialect.skipped == 1 and (edition.is_first() or not re.match(_LONE_CR, top))
-    frame = _parse(path, codec, is_plain, dialect, dialect.codes)
-    texts = {*frame.columns} - dialect.numbers
+    parse, texts = partial(_parse, path, codec, is_plain, dialect), {*range(len(dialect.names))} - dialect.numbers
+    is_fenced = options.has_prose() and dialect.skipped > 1 and lines[0].startswith("```")  # a pasted block
+    if cells:
+        yield from (_sheet(frame, dialect, options, is_fenced) for frame in parse(texts, cells))
+        return
+    require_memory(rows, len(dialect.names))
+    (frame,) = parse(dialect.codes)
     if any(pd.api.types.infer_dtype(frame[i]) not in ("string", "boolean") for i in texts - dialect.codes):
-        frame = _parse(path, codec, is_plain, dialect, texts)  # pandas took a stretch of them for numbers
+        (frame,) = parse(texts)  # pandas took a stretch of them for numbers
+    yield _sheet(frame, dialect, options, is_fenced)
+
+
+def _sheet(frame: pd.DataFrame, dialect: _dialect.Dialect, options: Options, is_fenced: bool) -> Sheet:
     frame.index += dialect.skipped + 1
-    if options.has_prose() and dialect.skipped > 1 and lines[0].startswith("```"):  # the fence of a pasted block
+    if is_fenced:
         frame = frame[frame[0] != "```"]
     frame = _layout.named_columns(frame, dialect.names, options)
     sheet = Sheet(frame, replace(options, separator=dialect.separator), dialect.usual, dialect.gaps)
@@ -72,13 +96,13 @@ def _read(path: Path, top: bytes, scale: float, codec: tuple[str, str], options:
 
 
 def _parse(
-    path: Path, codec: tuple[str, str], is_plain: bool, dialect: _dialect.Dialect, as_text: set[int]
-) -> pd.DataFrame:
+    path: Path, codec: tuple[str, str], is_plain: bool, dialect: _dialect.Dialect, as_text: set[int], cells: int = 0
+) -> Iterator[pd.DataFrame]:
     columns = range(len(dialect.names))
     try:
-        with _body(path, codec, is_plain, dialect) as (source, skipped), warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            return pd.read_csv(
+        with _body(path, codec, is_plain, dialect) as (source, skipped):
+            read = partial(
+                pd.read_csv,
                 source,
                 sep=r"\s+" if dialect.separator == " " else dialect.separator,
                 decimal=dialect.decimal,
@@ -93,6 +117,13 @@ def _parse(
                 compression=None,
                 **dialect.style,
             )
+            if cells:
+                with read(chunksize=max(1, cells // len(columns)), low_memory=False) as pieces:
+                    yield from pieces
+                return
+            with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+                frame = read()
+            yield frame
     except pd.errors.ParserError as error:
         if long := re.search(r"in line (\d+), saw", str(error)):
             raise _dialect.too_long(dialect.skipped - skipped + int(long[1])) from error

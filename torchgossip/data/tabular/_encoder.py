@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from torchgossip.data.encoders import outputs_of
 from torchgossip.data.tabular import _layout, _sources, _threads
 from torchgossip.data.tabular._column import Column
 from torchgossip.data.tabular._features import Encoded, Feature, OneHot, Scaled
@@ -24,7 +25,8 @@ from torchgossip.files import edition, headers, spelling
 from torchgossip.support import checks, memory
 
 _BLOCK_VALUES = 2**20  # they stay in the cache; with fewer, the threads would mostly wait for the interpreter
-_BATCH = 2048
+_BATCH = 8192
+_PIECE_CELLS = 2**21
 _FILE_NAME = re.compile(r"\S+\.(csv|tsv|txt|jsonl?|ndjson|parquet|xlsx|gz|bz2|xz|zip)", re.IGNORECASE)
 
 Result = TypeVar("Result")
@@ -54,6 +56,10 @@ class TableEncoder:
     def labels(self) -> list[Any] | None:
         """The name of each output, if the target is several yes-or-no labels."""
         return self._target.label_names()
+
+    @property
+    def target(self) -> Target:
+        return self._target
 
     @property
     def columns(self) -> list[str]:
@@ -86,9 +92,32 @@ class TableEncoder:
         Each row below the header gives one, even if its cells are empty. `options` say how a file is written, as in
         `torchgossip.data.table`.
         """
-        if self.text:
-            raise ValueError("This table's inputs are texts. Call .texts(rows), and give those to a tokenizer.")
+        self._require_features()
         return self._new_rows(rows, options, lambda sheet: assemble(self._encoded(sheet), np.arange(len(sheet.frame))))
+
+    def batches(self, rows: Any, **options: Any) -> Iterator[Tensor]:
+        """As `encode`, some rows at a time. A large file is read in pieces."""
+        self._require_features()
+
+        def inputs(sheet: Sheet) -> tuple[Tensor, ...]:
+            encoded, count = self._encoded(sheet), len(sheet.frame)
+            return assemble(encoded, np.arange(count)).split(_BATCH) if count else ()
+
+        def begin(options: Options) -> tuple[Sequence[Tensor], Iterator[Sheet]]:
+            cells = _PIECE_CELLS * len(self._columns) // max(len(self._columns), len(self.features) // 4)
+            sheets = _sources.pieces(rows, self._options(options), cells)
+            return inputs(next(sheets)), sheets
+
+        with edition.using(self.edition), _sources.blaming(rows):
+            found, sheets = self._either_way(begin, Options(**options, lines_up=True))
+        while found:
+            yield from found
+            with edition.using(self.edition), _sources.blaming(rows):
+                found = next(map(inputs, sheets), ())
+
+    def raw_columns(self) -> tuple[list[Feature], list[str]]:
+        """What becomes of each column, and the further marks of a gap."""
+        return list(self._columns), self._notation["missing"] or []
 
     def texts(self, rows: Any, **options: Any) -> list[Any]:
         """Each row's text, pair or chat, like `encode`. It also takes a list of those, or one that is no file's name.
@@ -105,6 +134,10 @@ class TableEncoder:
         if (is_series or isinstance(rows, list | tuple | np.ndarray)) and not any(isinstance(r, dict) for r in rows):
             return [texts.given(row) for row in rows]
         return self._new_rows(rows, options, lambda sheet: texts.prompts(sheet, self._found(sheet)))
+
+    def _require_features(self) -> None:
+        if self.text:
+            raise ValueError("This table's inputs are texts. Call .texts(rows), and give those to a tokenizer.")
 
     def _new_rows(self, rows: Any, options: dict[str, Any], convert: Callable[[Sheet], Result]) -> Result:
         with edition.using(self.edition), _sources.blaming(rows):
@@ -178,20 +211,12 @@ class TableEncoder:
             raise ValueError("The model's outputs are not finite: it has diverged, or a row holds a huge value.")
         return self._target.decode(outputs.detach().cpu().double().numpy())
 
-    @torch.no_grad()
     def predict(self, model: nn.Module, rows: Any, **options: Any) -> np.ndarray:
         """`encode`, then the model in evaluation mode, then `decode`."""
-        inputs = self.encode(rows, **options)
-        if len(inputs) == 0:
+        answers = [self.decode(scores) for scores in outputs_of(model, self.batches(rows, **options))]
+        if not answers:
             raise ValueError("There is no row to predict. Put the rows below the header.")
-        like, modes = next(model.parameters(), inputs), {module: module.training for module in model.modules()}
-        try:
-            model.eval()
-            outputs = [model(batch.to(like)) for batch in inputs.split(_BATCH)]
-        finally:
-            for module, mode in modes.items():
-                module.training = mode
-        return self.decode(torch.cat([getattr(output, "logits", output) for output in outputs]))
+        return np.concatenate(answers)
 
     def signature(self) -> str:
         """What the numbers in the tensors stand for, to tell one table from another."""

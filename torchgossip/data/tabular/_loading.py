@@ -1,16 +1,16 @@
 """From a table to a training set and a test set."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.utils.data import Dataset, TensorDataset
 
-from torchgossip.data import splitting
-from torchgossip.data.preparation import Splits
+from torchgossip.data import fitting, joining, splitting
+from torchgossip.data.preparation import RawTexts, Splits
 from torchgossip.data.tabular import _features, _sharing, _sources, _target, _threads
 from torchgossip.data.tabular._encoder import TableEncoder, assemble
 from torchgossip.data.tabular._features import Encoded, OneHot
@@ -21,19 +21,6 @@ from torchgossip.files import edition, headers
 from torchgossip.support import checks
 
 _FOR_FITTING = ("drop", "categorical", "numeric", "group")  # roles that a table with a given encoder need not have
-
-
-class RawTexts(Dataset[Any]):
-    """Texts, pairs or chats, as the encoder's `form` says, each with its target if there are any."""
-
-    def __init__(self, texts: list[Any], targets: Tensor | None) -> None:
-        self.texts, self.targets = texts, targets
-
-    def __len__(self) -> int:
-        return len(self.texts)
-
-    def __getitem__(self, index: int) -> Any:
-        return self.texts[index] if self.targets is None else (self.texts[index], self.targets[index])
 
 
 @dataclass(frozen=True)
@@ -48,6 +35,8 @@ class TableLoader:
 
     def load(self, source: Any, test_source: Any, encoder: TableEncoder | None) -> Splits:
         """With an `encoder`, nothing is learnt from the table."""
+        if joining.is_list_of_files(source):
+            return self._of_sites(source, test_source, encoder)
         splits_by, has_test = edition.current(), test_source is not None
         if encoder is not None and not isinstance(encoder, TableEncoder):
             raise ValueError("The encoder is not one of a table. Take it from a run with data=table.")
@@ -59,7 +48,8 @@ class TableLoader:
                 values = target.read(samples.targets())
                 parts = [np.arange(len(samples))] if has_test else self._split(samples, values, splits_by)
                 if encoder is None:
-                    encoder, columns = self._fit(samples, target, values, parts[0])
+                    fitted = np.arange(len(samples)) if fitting.takes_all_rows() else parts[0]
+                    encoder, columns = self._fit(samples, target, values, fitted)
                 else:
                     columns = encoder._encoded(samples.sheet)
                     _sharing.warn_of_idle(encoder, self.roles, samples)
@@ -72,6 +62,32 @@ class TableLoader:
         if _sources.are_one(source, test_source):
             warnings.warn("data.test_path is data.path, so the score flatters. Give other rows.", stacklevel=2)
         return datasets[0], datasets[1]
+
+    def fit(self, source: Any) -> TableEncoder:
+        """The encoder of all rows, of one table or of several files."""
+        if joining.is_list_of_files(source):
+            source = _sources.stacked(source, self.roles.asking(self.options))
+        with _sources.blaming(source):
+            samples = self._read(source, None, ())
+            target = self._target(samples)
+            return self._fit(samples, target, target.read(samples.targets()), np.arange(len(samples)))[0]
+
+    def _of_sites(self, paths: Sequence[Any], test_source: Any, encoder: TableEncoder | None) -> Splits:
+        """Each file is read and split as its own site would."""
+        if self.roles.group:
+            raise ValueError("data.path lists a file for each site, so no column need name them. Leave out data.group.")
+        tests = test_source if joining.is_list_of_files(test_source) else [test_source] * len(paths)
+        if len(tests) != len(paths):
+            raise ValueError(
+                f"data.path lists {len(paths)} files, and data.test_path {len(tests)}. Give each site one."
+            )
+        encoder, names = encoder or self.fit(paths), joining.site_names(paths)
+        splits = []
+        for name, path, test in zip(names, paths, tests, strict=True):
+            with joining.warnings_about(name):
+                splits.append(self.load(path, test, encoder))
+        train, test = (joining.joined(parts, names) for parts in zip(*splits, strict=True))
+        return train, test if test_source is None or tests is test_source else splits[0][1]
 
     def _read(self, source: Any, encoder: TableEncoder | None, optional: tuple[str, ...]) -> Samples:
         options = self.roles.asking(self.options)

@@ -7,7 +7,7 @@ from torch.utils.data import Dataset
 
 from torchgossip.distributed.ranks import Ranks
 from torchgossip.jobs import plugins
-from torchgossip.jobs.data import NAMED_DATASETS, partition_for, shared_encoder
+from torchgossip.jobs.data import NAMED_DATASETS, partition_for
 from torchgossip.jobs.job import name_of
 from torchgossip.jobs.learner import Learner
 from torchgossip.jobs.peer.notes import SiteNotes
@@ -24,20 +24,19 @@ def is_sharded(config: Config, shard: Any) -> bool:
     return config["data"]["_target_"] in NAMED_DATASETS if shard is None else checks.flag("shard", shard)
 
 
-def learner(config: Config, ranks: Ranks, sites: list[str], notes: SiteNotes, encoder: Any) -> Learner:
+def learner(config: Config, ranks: Ranks, sites: list[str], notes: SiteNotes, is_real: bool) -> Learner:
     """On the node's shard of a dataset that all sites have, or on data of its own."""
     name, holders = config["node"], notes.holders or sites
     has_features = config["data"]["_target_"] == "torchgossip.data.table" and not config["data"].get("text")
-    if has_features and not (encoder or config["shard"] or len(sites) == 1):
+    if has_features and not (config["encoder"] or config["init"] or config["shard"] or len(sites) == 1):
         raise ValueError(
             "Each site would encode its table in its own way, and the models would not fit together. Run "
-            "`torchgossip train data=table …` on rows that all may see, and give every site that run's folder as "
-            "encoder=FOLDER. If all sites hold this very table, set shard=true."
+            "`torchgossip encoding` on rows that all may see, and give every site its file as encoder=FILE. "
+            "If all sites hold this very table, set shard=true."
         )
     partition = json.dumps(config["partition"]) if config["shard"] else None  # as text, or Hydra would call it
     part = {"_target_": f"{__name__}.own_part", "partition": partition, "names": holders, "row": holders.index(name)}
-    shared = None if encoder is None else shared_encoder(str(encoder))
-    return Learner(config | {"partition": part}, [name], ranks, sites.index(name), shared, notes.secret)
+    return Learner(config | {"partition": part}, [name], ranks, sites.index(name), notes.secret, is_real)
 
 
 def own_part(dataset: Dataset[Any], partition: str | None, names: list[str], row: int, seed: int) -> list[Any]:
@@ -54,6 +53,8 @@ def shared(config: Config, learner: Learner) -> dict[str, Any]:
     found |= {"gossip.steps": config["gossip"]["steps"], "partition": _described(config["partition"])}
     found |= {} if config["shard"] else {"partition": None}
     found[terms.INITIAL] = terms.rough_digest([learner.local.executor.x[0]])  # now, before any step or checkpoint
+    if learner.start.earlier:
+        found |= {terms.INITIAL: None, terms.CARRIED: ""}
     if config["data"]["_target_"] in NAMED_DATASETS:
         return found | {"data": name_of(config["data"])}
     return found | _encoding(learner)

@@ -17,6 +17,7 @@ from torchgossip.jobs.peer import data, page
 from torchgossip.jobs.peer.concerns import Concerns
 from torchgossip.jobs.peer.log import Log
 from torchgossip.jobs.peer.notes import SiteNotes
+from torchgossip.jobs.peer.purse import Purse
 from torchgossip.jobs.scores import Scores
 from torchgossip.jobs.watching import Watcher
 from torchgossip.peers import CutOff, PeerStats
@@ -60,9 +61,10 @@ class PeerJob(Job):
         self._notes = SiteNotes(
             folder, name, holders if config["shard"] else None, checks.flag("secret", own["secret"])
         )
-        self._learner = data.learner(config, ranks, list(roster.sites), self._notes, own["encoder"])
+        self._learner = data.learner(config, ranks, list(roster.sites), self._notes, is_real="names" not in own)
         self._local, self.scoring = self._learner.local, Scores(config, self._learner, [name])
-        self.personal = self._learner.personal
+        self.personal, self._purse = self._learner.personal, Purse(self._local, folder)
+        self.saves_each_round = self._local.is_private  # steps that a kill undoes stay spent
         self._model = layout.model_on_row(self._local.recipe.model, self._local.executor.x[0])
         self._round, self._diverged, self.scores = 0, False, self.scoring.columns
         self._steps = checks.count("gossip.steps", config["gossip"]["steps"], 1)
@@ -127,6 +129,7 @@ class PeerJob(Job):
             self.personal.reopen()
         if self.phase == TRAINING:
             self._stepped = row = self._stepped or self.step_locally()
+            self._purse.save()
         try:
             row = row | (self._gossip() if x.isfinite().all() else {})
         except (CutOff, _SignalledError) as error:
@@ -145,6 +148,9 @@ class PeerJob(Job):
     def step_locally(self) -> Row:
         if self.personal is not None:
             self.personal.follow()
+        if self._purse.is_empty():
+            self._local.skip(1)
+            return {"learning_rate": self._local.learning_rate, "loss": math.nan}
         with seeds.borrowed_globals(self._local.executor.x.device):
             return {"learning_rate": self._local.learning_rate, "loss": self._local.step(self._round)}
 
@@ -211,13 +217,17 @@ class PeerJob(Job):
                 time.sleep(0.01)
             self._connection.close()
 
-    def summary(self) -> dict[str, Any]:
-        traffic = {"mixed_rounds": sum(self._mixed.values()), "bytes_per_link": round(self.peer.bytes_per_link)}
+    def summary(self, exactly: bool = True) -> dict[str, Any]:
+        traffic: dict[str, Any] = {
+            "mixed_rounds": sum(self._mixed.values()),
+            "bytes_per_link": round(self.peer.bytes_per_link),
+        }
         concerns = self._concerns.current
+        traffic |= {"privacy": spent} if (spent := self._local.spent(exactly)) else {}
         return traffic | {"neighbours": self.log.summary(concerns), "concern": concerns.get(self.peer.name)}
 
     def status(self) -> dict[str, Any]:
-        return self.summary() | {"waited": self.log.waited, "deadline": self._deadline}
+        return self.summary(exactly=False) | {"waited": self.log.waited, "deadline": self._deadline}
 
     def write_page(self, folder: Path, summary: dict[str, Any], rows: list[Row]) -> None:
         page.write(folder, self.peer.name, summary, rows, self.facts())
@@ -241,6 +251,7 @@ class PeerJob(Job):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._round, self._diverged, self._stepped = state["round"], state["diverged"], state.get("stepped")
         self._local.load_state_dict(state)
+        self._purse.catch_up(has_checkpoint=True)
         self.peer.load_state_dict(state["peer"])
         self.log.load_state_dict(state)
         if "concerns" in state:

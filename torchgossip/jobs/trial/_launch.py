@@ -13,7 +13,7 @@ import networkx as nx
 from torchgossip import Network, peers
 from torchgossip.data.inspection import length
 from torchgossip.gossip.node import require_local
-from torchgossip.jobs import process, runner
+from torchgossip.jobs import privacy, process, runner
 from torchgossip.jobs.job import make_network, name_of, span
 from torchgossip.jobs.learner import Learner
 from torchgossip.jobs.peer.job import make_rule
@@ -67,6 +67,7 @@ def run(config: Config, folder: Path, watcher: Watcher) -> dict[str, Any]:
 def _check(config: Config, own: Config, names: list[str], attackers: list[str]) -> None:
     """Now, and not in ten processes at once."""
     require_local(make_rule(config))
+    privacy.budgets(config, len(names))
     checks.positive("deadline", own["deadline"])
     checks.count("away", own["away"])
     checks.count("gossip.steps", config["gossip"]["steps"], 1)
@@ -102,13 +103,14 @@ def _add_sizes(path: Path, config: Config, network: Network) -> None:
 
 
 def _facts(config: Config, network: Network, attackers: int) -> dict[str, str]:
+    own = config.get("privacy")
     attack = "none" if config["attack"]["_target_"] is None else name_of(config["attack"])
     return {
         "Honest": f"{network.num_nodes:,} processes on loopback, linked as {name_of(config['topology'])}",
         "Byzantine": f"{attackers:,} more, {span(network.byzantine)} at each node, with the attack {attack}",
         "Rule": configs.name(config["rule"]),
         "Training": f"{config['rounds']:,} rounds on {name_of(config['data'])}",
-    }
+    } | ({"Privacy": f"ε = {own['epsilon']}. A rehearsal: the noise follows from the seed"} if own else {})
 
 
 def _summary(folders: dict[str, Path], simulator: Path | None) -> dict[str, Any]:
@@ -124,5 +126,7 @@ def _summary(folders: dict[str, Path], simulator: Path | None) -> dict[str, Any]
     found["mixed_rounds"] = min(node.get("mixed_rounds", 0) for node in nodes.values())
     for key in (key for key in ("personal", "verdicts") if all(key in node for node in nodes.values())):
         found[key] = {name: value for node in nodes.values() for name, value in node[key].items()}
+    if spent := [node["privacy"] for node in nodes.values() if "privacy" in node]:
+        found["privacy"] = max(spent, key=lambda own: own["epsilon"])
     found |= {"accuracy_min": min(accuracies, default=None), "nodes": nodes}
     return found | {"simulator": simulator and run_folder.read_summary(simulator)}

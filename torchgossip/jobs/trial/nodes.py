@@ -13,6 +13,7 @@ from torchgossip.jobs import errors, peer, process
 from torchgossip.jobs.peer.job import WAITS, DivergedError, PeerJob
 from torchgossip.jobs.train import TrainJob
 from torchgossip.jobs.watching import Watcher
+from torchgossip.peers import terms
 from torchgossip.peers.attacker import Attacker
 from torchgossip.runs.configs import Config
 
@@ -46,11 +47,13 @@ def honest(cast: Cast, name: str, log: Path, rounds: dict[str, Any], kill_at: in
     def prepare(job: PeerJob) -> None:
         job.after_round, job.may_leave = after_round, may_leave
 
-    own = {key: cast.own[key] for key in WAITS} | dict.fromkeys(("key", "listen", "encoder", "exclude"))
+    own = {key: cast.own[key] for key in WAITS} | dict.fromkeys(("key", "listen", "exclude"))
     own |= {"shard": True, "check": False, "secret": False, "settle": 0}
     own |= {"roster": cast.roster, "name": name, "names": list(cast.folders), "attack": cast.config["attack"]}
     with _writing_to(log), suppress(DivergedError):  # that is the trial's result
-        peer.run(_for_nodes(cast) | {"peer": own}, cast.folders[name], cast.watcher(), prepare)
+        peer.run(
+            _for_nodes(cast) | _own_budget(cast, name) | {"peer": own}, cast.folders[name], cast.watcher(), prepare
+        )
 
 
 def byzantine(cast: Cast, name: str, log: Path) -> None:
@@ -63,7 +66,8 @@ def _attack(job: TrainJob, cast: Cast, name: str) -> None:
     trainer, steps = job.trainer, cast.config["gossip"]["steps"]
     rows = {node: row for row, node in enumerate(cast.folders)}
     bits, waits = cast.config["gossip"].get("bits"), {key: cast.own[key] for key in WAITS}
-    with Attacker(trainer.node_model(0), cast.roster, name, rows, bits, **waits) as attacker:
+    said = {terms.CARRIED: ""} if cast.config["init"] else {}
+    with Attacker(trainer.node_model(0), cast.roster, name, rows, bits, said, **waits) as attacker:
         trainer.gossip = shadow = Shadow(job.gossip, attacker.hear, attacker.send)
         while shadow.round < cast.config["rounds"] * steps:
             trainer.step()
@@ -78,6 +82,13 @@ def _for_nodes(cast: Cast) -> Config:
         rule = rule | {"assumed_byzantine": assumed + [0] * extra}
     is_listed = isinstance(cast.config["byzantine"], list)
     return cast.config | {"rule": rule} | ({"byzantine": cast.byzantine} if is_listed else {})
+
+
+def _own_budget(cast: Cast, name: str) -> Config:
+    settings = cast.config.get("privacy")
+    if not settings or not isinstance(settings["epsilon"], list):
+        return {}
+    return {"privacy": settings | {"epsilon": [settings["epsilon"][[*cast.folders].index(name)]]}}
 
 
 @contextmanager

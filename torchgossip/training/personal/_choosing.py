@@ -16,7 +16,7 @@ _ABSURD = 2.0  # times the loss of guessing
 _PLAINLY = 0.25  # of what the model alone has learnt
 
 
-class Choice(NamedTuple):
+class Pick(NamedTuple):
     """`unchecked` numbers the classes, or labels, of which validation had too few."""
 
     kept: str
@@ -24,11 +24,11 @@ class Choice(NamedTuple):
     unchecked: list[int]
 
 
-def choose(validation: Validation, models: dict[str, nn.Module], untrained: nn.Module) -> Choice:
+def choose(validation: Validation, models: dict[str, nn.Module], untrained: nn.Module) -> Pick:
     """Among the `models`, which are finite. It is the shared one wherever validation cannot tell."""
     losses = {name: validation.losses(model) for name, model in models.items()}
     if not losses:
-        return Choice(SHARED, validation.size, [])
+        return Pick(SHARED, validation.size, [])
     best = min(losses, key=lambda name: losses[name].mean)
     counts = losses[best].class_counts
     if validation.task.kind == "multi_label":
@@ -42,7 +42,7 @@ def choose(validation: Validation, models: dict[str, nn.Module], untrained: nn.M
         is_beaten = is_absurd or _is_plainly_worse(validation, models, untrained, losses[best].class_counts)
     else:
         is_beaten = losses[SHARED].exceeds(losses[best], errors=_DOUBT)
-    return Choice(best if is_beaten else SHARED, validation.size, unchecked)
+    return Pick(best if is_beaten else SHARED, validation.size, unchecked)
 
 
 def _is_plainly_worse(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchgossip.support import checks
-from torchgossip.training.personal._choosing import ALONE, SHARED, TUNED, Choice
+from torchgossip.training.personal._choosing import ALONE, SHARED, TUNED, Pick
 from torchgossip.training.personal._personal import Personal
 from torchgossip.training.scoring import paired
 from torchgossip.training.scoring.score import Score, site_text
@@ -85,7 +85,7 @@ def _result(score: Score, kept: str, scores: dict[str, float], gain: paired.Gain
     return f"{comparison}, {words} ({low} to {high} at 95%)"
 
 
-def _caution(choice: Choice, classes: Sequence[Any]) -> str:
+def _caution(choice: Pick, classes: Sequence[Any]) -> str:
     if not choice.samples:
         return "; it has too few rows to hold any back, so it could check no model"
     if not choice.unchecked:

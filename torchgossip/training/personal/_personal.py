@@ -7,7 +7,7 @@ from typing import Any
 from torch.utils.data import Dataset
 
 from torchgossip.support import layout, seeds
-from torchgossip.training.personal._choosing import ALONE, SHARED, TUNED, Choice, choose
+from torchgossip.training.personal._choosing import ALONE, SHARED, TUNED, Pick, choose
 from torchgossip.training.personal._validation import Validation
 from torchgossip.training.steps import arguments, snapshots
 from torchgossip.training.steps.local import LocalTraining
@@ -33,7 +33,7 @@ class Personal:
         x = shared.executor.x
         arguments.require_memory(x[0].nbytes, len(x), x.device, _COPIES)
         self.shared, self.alone, self.due, self._rounds = shared, shared.twin(), 0, 0
-        self._validations = [Validation(shared, row, validation[node]) for row, node in enumerate(shared.own)]
+        self._validations = [Validation(self.alone, row, validation[node]) for row, node in enumerate(shared.own)]
         is_small = sum(parameter.numel() for parameter in shared.recipe.model.parameters()) < _SMALL
         self._fewest_tuned = math.ceil(_STEPS_IF_SMALL / shared.settings.local_steps) * is_small
         self.reopen()
@@ -41,7 +41,7 @@ class Personal:
     def reopen(self) -> None:
         """The shared models have changed, so whatever followed from them is void."""
         self.kept: LocalTraining | None = None
-        self.choices: list[Choice] = []
+        self.choices: list[Pick] = []
         self._tuner: LocalTraining | None = None
         self._tuned, self._least = 0, list[float]()
 
@@ -94,7 +94,8 @@ class Personal:
         """At the optimizer's first rate, as a schedule may end at 0, but with its moments: a first step is noisy."""
         tuner, kept = self.shared.twin(is_scheduled=False), self.shared.twin(is_scheduled=False)
         for new, old in zip(tuner.executor.optimizers, self.shared.executor.optimizers, strict=True):
-            new.load_state_dict(new.state_dict() | {"state": snapshots.snapshot(old.state_dict()["state"])})
+            if not self.shared.is_private:  # those would be of the noise
+                new.load_state_dict(new.state_dict() | {"state": snapshots.snapshot(old.state_dict()["state"])})
         self._least = [math.inf] * len(self._validations)
         for row in range(len(self._validations)):
             kept.take(self.shared, row)
@@ -138,7 +139,7 @@ class Personal:
         ranks, own = self.shared.ranks, self.shared.own
         plain: Any = ranks.share({k: bool(v) if isinstance(v, dict) else v for k, v in state.items()})
         self.due, self._rounds, self._tuned = plain["due"], plain["rounds"], plain["tuned"]
-        self._least, self.choices = plain["least"][own.start : own.stop], [Choice(**each) for each in plain["choices"]]
+        self._least, self.choices = plain["least"][own.start : own.stop], [Pick(**each) for each in plain["choices"]]
         self._tuner, self.kept = (self.shared.twin(False) if plain[name] else None for name in ("tuner", "kept"))
         for name, twin in {"alone": self.alone, "tuner": self._tuner, "kept": self.kept}.items():
             if twin is not None:

@@ -23,7 +23,7 @@ def refuse_opacus(*parts: nn.Module | Optimizer) -> None:
     ):
         raise ValueError(
             "Opacus would give no privacy here, since the trainer draws its own batches and seeds all noise. Give the "
-            "plain model and optimizer, or run Opacus's loop at each site and call tg.Peer's gossip() in it."
+            "plain model and optimizer, and privacy=tg.Privacy(…), or privacy.epsilon on the command line."
         )
 
 

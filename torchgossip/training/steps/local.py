@@ -16,6 +16,15 @@ from torchgossip.distributed.ranks import Ranks
 from torchgossip.support import checks, layout, memory, seeds
 from torchgossip.training.batches import Loader, Reader
 from torchgossip.training.forward import Forward
+from torchgossip.training.privacy import (
+    Account,
+    Privacy,
+    PrivateExecutor,
+    SecretStream,
+    Stream,
+    for_each,
+    refuse_a_loss,
+)
 from torchgossip.training.steps import arguments, optimizer_state, snapshots
 from torchgossip.training.steps.executor import MakeOptimizer, MakeScheduler, PerNode, Recipe
 from torchgossip.training.task import objective
@@ -39,6 +48,9 @@ class Settings:
     executor: str
     precision: str
     compile: bool
+    privacy: Privacy | Sequence[Privacy | None] | None = None
+    spent: Sequence[Any] = ()  # the accounts of an earlier run
+    is_secret: bool = False  # whether private steps draw from the system's generator, and not from the seed
 
     def __post_init__(self) -> None:
         if isinstance(self.loss, type):
@@ -75,6 +87,10 @@ class LocalTraining:
         self.shards, self.settings, self.ranks = list(shards), settings, Ranks(process_group, first.device)
         if self.ranks.size > len(nodes):
             raise ValueError(f"There are {self.ranks.size} ranks for {len(nodes)} nodes. Use fewer ranks.")
+        budgets = for_each(settings.privacy, len(nodes))
+        if any(budgets) and (compiler or settings.executor == "vmap"):
+            raise ValueError("Private steps have their own way through the model. Leave out compile and executor.")
+        self.is_private = any(budgets)
         self.own = own = self.ranks.own(len(nodes))
         rows, size, seed = nodes[own.start : own.stop], settings.batch_size, settings.seed
         reader = Reader(first.device, first.dtype, settings.collate_fn)
@@ -87,20 +103,67 @@ class LocalTraining:
                 detector, loss, template, forward, batch, partial(reader.label_key, shards[0])
             )
             optimizing = settings.optimizer, settings.scheduler, settings.max_grad_norm
-            frequencies = detector.class_frequencies(task, own, first)
+            self._counts = detector.class_counts(task, own)
+            frequencies = _frequencies(self._counts, first)
             recipe = Recipe(template, forward, task, *optimizing, seed, frequencies, compiler)
             self.reader = replace(reader, encode=task.encoding)
-            stackable = len(nodes) > 1 and arguments.are_stackable(shards, reader)
+            stackable = not self.is_private and len(nodes) > 1 and arguments.are_stackable(shards, reader)
             self.executor = arguments.make_executor(
                 recipe, model, self.reader.prepare(raw), settings.executor, stackable, rows
             )
         self.recipe = replace(recipe, forward=replace(forward, half=half))  # the caller's autocast may not last
         self.loader = Loader(self.shards[own.start : own.stop], rows, size, seed, self.reader)
+        self.accounts: list[Account | None] = [None] * len(own)
+        self._exact = self.recipe
+        if self.is_private:
+            self._make_private(budgets[own.start : own.stop], rows)
+
+    def _make_private(self, budgets: list[Privacy | None], rows: range) -> None:
+        settings, recipe, counts = self.settings, self.recipe, self._counts
+        if counts is not None and recipe.task.kind == "per_token":
+            raise ValueError("With a label for each token, privacy cannot pay for logit_adjusted. Set loss=auto.")
+        for row, (budget, size) in enumerate(zip(budgets, self.loader.sizes, strict=True)):
+            stream = SecretStream() if settings.is_secret else Stream(settings.seed, rows[row])
+            own = None if counts is None else counts[row]
+            self.accounts[row] = budget and Account.open(budget, stream, size, settings.batch_size, own, settings.spent)
+        self.recipe = replace(recipe, frequencies=None if recipe.frequencies is None else recipe.frequencies.clone())
+        self._take_paid_counts()
+        self.executor = PrivateExecutor(self.recipe, self.executor.x, rows, self.accounts, self.loader)
+
+    def _take_paid_counts(self) -> None:
+        for row, account in enumerate(self.accounts):
+            if account and self._counts is not None and self.recipe.frequencies is not None:
+                self._counts[row], self.recipe.frequencies[row] = (
+                    self._counts.new_tensor(account.counts),
+                    account.frequencies(),
+                )
+
+    def stored_accounts(self) -> list[dict[str, Any] | None]:
+        """Of all nodes. Every rank must ask."""
+        return [
+            one for part in self.ranks.everyone([own and own.state_dict() for own in self.accounts]) for one in part
+        ]
+
+    def load_accounts(self, stored: Sequence[dict[str, Any] | None]) -> None:
+        for account, own in zip(self.accounts, stored[self.own.start : self.own.stop], strict=True):
+            if account and own:
+                account.load_state_dict(own)
+        self._take_paid_counts()
+
+    def spent(self, exactly: bool = True) -> dict[str, float] | None:
+        """By the node that has spent most. Every rank must ask."""
+        own = [account.spent(exactly) for account in self.accounts if account]
+        every = [one for part in self.ranks.everyone(own) for one in part] if self.is_private else []
+        return max(every, key=lambda spent: spent["epsilon"], default=None)
 
     def twin(self, is_scheduled: bool = True) -> "LocalTraining":
-        """Untrained models with optimizers of their own. They share the data and the frozen weights with these."""
+        """Untrained models with optimizers of their own. They share the data and the frozen weights with these.
+
+        They are never sent, so they take no noise.
+        """
         twin, row = copy.copy(self), layout.flatten(self.recipe.model)
-        twin.recipe = replace(self.recipe, scheduler=self.recipe.scheduler if is_scheduled else None)
+        twin.accounts, twin.is_private = [None] * len(self.own), False
+        twin.recipe = replace(self._exact, scheduler=self.recipe.scheduler if is_scheduled else None)
         twin.executor = self.executor.like(twin.recipe, memory.empty_like(self.executor.x).copy_(row))
         return twin
 
@@ -109,6 +172,10 @@ class LocalTraining:
         """One of this rank's nodes gets the model that it has in a twin."""
         self.executor.x[row] = other.executor.x[row]
         self.executor.load_local_state(row, snapshots.snapshot(other.executor.local_state(row)))
+
+    def class_counts(self) -> Tensor | None:
+        """`[n, classes]`, which the adjusted loss goes by. None under any other. Every rank must ask."""
+        return None if self._counts is None else torch.cat(self.ranks.everyone(self._counts))
 
     @property
     def learning_rate(self) -> float:
@@ -121,11 +188,13 @@ class LocalTraining:
 
     def step(self, round: int) -> float:
         """Take a round's steps, and return the sum of the nodes' mean losses. It seeds the global generators."""
+        for account in (own for own in self.accounts if own and not own.can_afford(self.settings.local_steps)):
+            raise account.refusal()
         with torch.enable_grad(), self.recipe.forward.taking_over_autocast() as forward:
             losses = torch.stack([self.executor.step(self.loader, step, forward) for step in self.steps_of(round)])
         for scheduler in self.executor.schedulers:
             scheduler.step()
-        return float(losses.double().mean(0).sum())
+        return float((losses.double().nanmean(0) if self.is_private else losses.double().mean(0)).sum())
 
     def skip(self, rounds: int) -> None:
         """Pass over rounds without training, so that the learning rate is that of the later one."""
@@ -136,6 +205,8 @@ class LocalTraining:
 
     def latest_loss(self, model: nn.Module, round: int) -> Tensor:
         """On the first node's last batch of a round. All calls see the same dropout, so that they can be compared."""
+        if self.is_private:
+            refuse_a_loss()
         step = self.steps_of(round)[-1]
         with seeds.seeded(step, self.executor.x.device):
             *inputs, target = next(self.loader.each(step))
@@ -182,6 +253,7 @@ class LocalTraining:
         constant, local = snapshots.without_constants(model, self.local_states(), self.ranks)
         nodes: PerNode = {"parameters": self.executor.x, "local": local}
         return {
+            **({"privacy": self.stored_accounts()} if self.is_private else {}),
             "executor": self.executor.name,
             "classes": list(self.recipe.task.classes) if isinstance(self.recipe.task.classes, tuple) else None,
             "layout": layout.layout_of(model),
@@ -195,6 +267,8 @@ class LocalTraining:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = self.ranks.on_first(lambda: self._adapted(state)) or {}
         first = self.ranks.rank == 0
+        if self.is_private:
+            self.load_accounts(self.ranks.share(state.get("privacy", [])))
         shared: Any = self.ranks.share(state["optimizer"]["shared"] if first else {})
         nodes: Any = snapshots.scatter(state["nodes"] if first else None, len(self.shards), self.ranks)
         self.executor.x.copy_(nodes["parameters"])
@@ -213,6 +287,10 @@ class LocalTraining:
             raise ValueError(f"The state has {nodes} nodes, and this trainer {len(self.shards)}. Use the same network.")
         if (classes := state.get("classes")) and classes != list(self.recipe.task.classes):
             raise ValueError(f"The state was saved with the classes {checks.some(classes)}. Use the same labels.")
+        if self.is_private and [*map(bool, state.get("privacy", ()))] != [
+            *map(bool, for_each(self.settings.privacy, nodes))
+        ]:
+            raise ValueError("The state was trained without privacy, so no account would hold. Start afresh.")
         if state["executor"] == self.executor.name:
             return state
         stored = state["optimizer"]
@@ -221,3 +299,7 @@ class LocalTraining:
         else:
             per_node, shared = optimizer_state.for_loop(stored["nodes"], stored["shared"], nodes)
         return state | {"optimizer": {"nodes": per_node, "shared": shared}}
+
+
+def _frequencies(counts: Tensor | None, like: Tensor) -> Tensor | None:
+    return None if counts is None else (counts / counts.sum(1, keepdim=True).clamp(min=1)).to(like.device, like.dtype)

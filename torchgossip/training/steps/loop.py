@@ -46,10 +46,10 @@ class LoopExecutor(Executor):
         losses = []
         for row, batch in enumerate(loader.each(step)):
             seed = seeds.derive(self.recipe.seed, "model", self.nodes[row], step)
-            losses.append(self._train(row, batch, seed, forward))
+            losses.append(self.train(row, batch, seed, forward))
         return torch.stack(losses)
 
-    def _train(self, row: int, batch: Batch, seed: int, forward: Forward) -> Tensor:
+    def train(self, row: int, batch: Batch, seed: int, forward: Forward) -> Tensor:
         model, optimizer, homes = self._models[row], self.optimizers[row], self._homes[row]
         losses = []
         frequencies = None if self.recipe.frequencies is None else self.recipe.frequencies[row]
@@ -77,6 +77,15 @@ class LoopExecutor(Executor):
         _clear_gradients(homes)
         _bring_home(homes)
         return losses[0]
+
+    def take_step(self, row: int) -> None:
+        """On the gradients that the node's parameters have been given. The optimizer learns no loss."""
+        optimizer, homes = self.optimizers[row], self._homes[row]
+        if self.recipe.max_grad_norm is not None:
+            nn.utils.clip_grad_norm_([parameter for parameter, _ in homes], self.recipe.max_grad_norm)
+        optimizer.step(*[lambda: 0.0] * isinstance(optimizer, torch.optim.LBFGS))  # type: ignore[arg-type]
+        _clear_gradients(homes)
+        _bring_home(homes)
 
     def outputs(self, inputs: Sequence[Any], forward: Forward) -> Iterator[Any]:
         def output_of(model: nn.Module, inputs: Sequence[Any]) -> Any:

@@ -81,7 +81,7 @@ class Detector:
                 return partial(judge, call, scores, wanted), given is not output
         return lambda seen: Task("other"), False  # the trial step will say what fails
 
-    def class_frequencies(self, task: Task, nodes: range, like: Tensor) -> Tensor | None:
+    def class_counts(self, task: Task, nodes: range) -> Tensor | None:
         """`[nodes, classes]` for `logit_adjusted`, and None for any other loss."""
         if not self._is_adjusted or "frequencies" in getattr(self._loss, "keywords", ()):
             return None
@@ -95,7 +95,7 @@ class Detector:
                     row += target.movedim(task.axis or 1, 0).flatten(1).sum(1)
                 else:
                     row += target[task.is_counted(target)].bincount(minlength=len(row))
-        return (counts / counts.sum(1, keepdim=True).clamp(min=1)).to(like.device, like.dtype)
+        return counts
 
 
 def _output(model: nn.Module, forward: Forward, batch: Batch) -> Any:

@@ -1,0 +1,31 @@
+"""Each sample's own loss, from a loss that is written for batches."""
+
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgossip.training.scoring import rows
+from torchgossip.training.task.definition import Task
+
+
+def row_losses(task: Task, output: Any, target: Any, frequencies: Tensor | None = None) -> Tensor:
+    """`[samples]`, each as if it were a batch by itself. `output` and `target` have a row for each."""
+
+    def own(output: Tensor, target: Tensor) -> Tensor:
+        return task.loss(output[None], target[None], frequencies).reshape(())
+
+    if isinstance(output, Tensor) and isinstance(target, Tensor):
+        with suppress(RuntimeError):  # a user's loss may look at the values
+            return weighted(task, torch.vmap(own, randomness="different")(output, target), target)
+    parts = [rows.take((output, target), slice(row, row + 1)) for row in range(rows.count([target]))]
+    return weighted(task, torch.stack([task.loss(*part, frequencies).reshape(()) for part in parts]), target)
+
+
+def weighted(task: Task, losses: Tensor, target: Any) -> Tensor:
+    """A mean over one sample cancels its class's weight, so that goes back in."""
+    weight = task.facts.weight
+    if weight is None or task.kind != "multi_class":
+        return losses
+    return losses.nan_to_num(0.0) * (weight / weight.mean()).to(losses)[target.long().clamp(0, len(weight) - 1)]
