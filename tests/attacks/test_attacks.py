@@ -6,6 +6,7 @@ from samples import (
     ADAPTIVE_ATTACKS,
     AIMED_ATTACKS,
     ATTACKS,
+    LASTING_ATTACKS,
     PAPER_ATTACKS,
     ROBUST,
     Problem,

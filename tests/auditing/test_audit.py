@@ -118,7 +118,7 @@ def test_sites_a_rare_class_and_the_command_that_trains(cli, sites):
     assert (found["metric"], found["constant"], found["seeds"]) == ("balanced_accuracy_mean", 0.5, [0])
     assert all(text in said for text in ("far from balanced", "(constant answer)", "quick audit", found["verdict"]))
     assert (found["choice"], entry["gaining_sites"], entry["losing_unattacked"]) == (None, [], ["=odd"])
-    assert re.match("No rule beats staying alone.* the sites =odd, a, b, c lose by joining", found["verdict"])
+    assert re.match("No rule beats staying alone.* the sites =odd, b lose by joining", found["verdict"])
     for site, alone in summary("out/isolated/none,seed=0")["sites"].items():
         assert entry["sites"][site] == {"alone": alone, "worst": min(run["sites"][site] for run in runs)}
     reported = cli("report out").out

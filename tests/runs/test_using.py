@@ -168,9 +168,7 @@ def test_onnx_scales_arrays_and_images(cli, monkeypatch):
     for k, image in enumerate(pixels):
         Path(f"images/{'ab'[k % 2]}").mkdir(parents=True, exist_ok=True)
         Image.fromarray(image).save(f"images/{'ab'[k % 2]}/{k:02}.png")
-    cli(
-        f"train data=image_folder data.root=images data.size=8 {FOUR} partition=iid model=cnn rounds=3 hydra.run.dir=run"
-    )
+    cli(f"train data=image_folder data.root=images data.size=8 {FOUR} model=cnn rounds=3 hydra.run.dir=run")
     cli("export run out --onnx")
     label, probabilities = in_onnxruntime({"input": pixels.transpose(0, 3, 1, 2).astype(np.float32)})
     assert np.allclose(probabilities, tg.load_run("run").probabilities(list(pixels)), atol=1e-5) and set(label) <= {

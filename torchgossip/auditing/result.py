@@ -268,9 +268,7 @@ class Wording:
             if leak["auroc"] > leak["chance"]:
                 said.append(f"The leak: with {self.rule}, a neighbour tells a site's rows from others with {figure}.")
             else:
-                said.append(
-                    f"No leak was found: a neighbour tells a site's rows from others no better than chance, with {figure}."
-                )
+                said.append(f"No leak was found: a neighbour's guesses at a site's rows have {figure}.")
         return said
 
     def _remarks_on_sites(self) -> list[str]:

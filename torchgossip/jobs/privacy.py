@@ -30,7 +30,7 @@ def budgets(config: Config, nodes: int) -> list[Privacy | None] | None:
     rounds = checks.count("privacy.rounds", settings["rounds"] or config["rounds"], 1)
     if config["rounds"] > rounds:
         raise ValueError(
-            f"The noise was set for {rounds:,} rounds, which spend the whole budget, and rounds is {config['rounds']:,}. "
+            f"The noise was set for {rounds:,} rounds, which spend the budget, and rounds is {config['rounds']:,}. "
             "To train on, start a new run with init= and a higher privacy.epsilon, which counts both runs. To leave "
             "room for more rounds, set privacy.rounds from the start."
         )
@@ -83,7 +83,7 @@ def _has_statistics(encoder: Any) -> bool:
 
 
 def _was_fitted_on(data: Data) -> bool:
-    """Whether a graded feature has the mean 0 and the deviation 1 to the last digits, in the training rows or in all."""
+    """Whether a feature has the mean 0 and the deviation 1 to the last digits, in the training rows or in all."""
     parts = [inspection.as_tensors(part) for part in (data.train, data.test)]
     if parts[0] is None or parts[1] is None or len(parts[0][1]) < _FEWEST_ROWS:
         return False

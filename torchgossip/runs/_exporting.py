@@ -65,7 +65,7 @@ def read(folder: Path) -> dict[str, Any]:
     }
     state = {"layout": places, "keys": about.get("keys", [*weights]), "nodes": nodes, "export": about}
     state |= {"frozen": {name: value for name, value in weights.items() if name not in places}} | encoder
-    state |= {key: about[key] for key in ("outputs", "privacy") if about.get(key) is not None}
+    state |= {key: about.get(key) for key in ("outputs", "privacy")}
     state |= {"base": base} if base else {}
     config = about.get("config") or {"model": {"_target_": None}, "loss": {"_target_": None}}
     return {"round": about.get("round", 0), "config": config, "state": state, "metrics": metric_log.pack(["round"], [])}

@@ -47,7 +47,8 @@ def as_begun(config: Config, stored: Config | None) -> Config:
     """The launch's config, with the values that the run's first launch fixed, whatever the defaults have become.
 
     Those are the data's edition, the `UNCHOSEN` keys, and a horizon that was left open: a schedule or a budget keeps
-    that of the first launch, so that more rounds do not rewrite its past. Without a `stored` config, this launch is the first.
+    that of the first launch, so that more rounds do not rewrite its past. Without a `stored` config, this
+    launch is the first.
     """
     unchosen = config.get(UNCHOSEN, ())
     fixed = {key: _at(config, key, None) for key in unchosen}

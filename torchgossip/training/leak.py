@@ -1,7 +1,7 @@
 """How well a neighbour can tell a node's training rows from others, by that node's messages.
 
 A message has just been trained on the node's rows, and the other nodes' messages have not. So a row whose loss falls
-from their mean towards that message, time after time, is likely one of the node's.
+by a large factor from their mean towards that message, time after time, is likely one of the node's.
 """
 
 import math
@@ -26,7 +26,7 @@ _BATCH = 64
 
 @dataclass
 class _Target:
-    """`parts` are rows of its own and test rows. For each, `sums` has the sum of its gains and that of their squares."""
+    """`parts` are rows of its own and test rows. `sums` has the sum of each one's gains."""
 
     node: int
     parts: list[Dataset[Any]]
@@ -46,7 +46,7 @@ class Leak:
             others = own if len(own) else np.arange(inspection.length(test, "The test set"))
             parts = [_some(local.shards[node], np.arange(sizes[node])), _some(test, others)]
             count = sum(map(len, parts))  # type: ignore[arg-type]
-            sums = torch.zeros(2, count, dtype=torch.float64, device="cpu")
+            sums = torch.zeros(count, dtype=torch.float64, device="cpu")
             self._targets.append(_Target(node, parts, torch.zeros_like(local.executor.x[0]), sums, np.zeros(count)))
         trained = rounds * local.settings.local_steps * local.settings.batch_size * len(sizes)
         looks = max(2, min(_LOOKS, trained // max(1, sum(len(target.classes) for target in self._targets))))
@@ -64,27 +64,31 @@ class Leak:
                 state = local.executor.local_state((target.node + 1) % len(x))  # buffers are not sent
                 models = [local.model_at(row, state) for row in (others, others + target.offset / self._heard)]
                 gains = self._gains(models, target).nan_to_num(0, 0, 0)
-                target.sums += torch.stack([gains, gains.square()])
+                target.sums += (gains / gains.std()).nan_to_num(0, 0, 0)  # late messages differ less, and tell as much
                 target.offset.zero_()
         self._heard *= round not in self._due
 
     def _gains(self, models: list[nn.Module], target: _Target) -> Tensor:
-        local, gains, classes = self._local, [], []
+        local, losses, classes = self._local, [], []
         task, size = local.recipe.task, 1 if local.recipe.forward.own_loss else _BATCH
         with scoring(local.recipe, models) as forward:
             for batch in (b for part in target.parts for b in local.reader.in_order(part, size, local.recipe.seed)):
                 outputs, count = [forward(model, batch[:-1]) for model in models], rows.count(batch)
+                if task.facts.standard and task.kind == "multi_class" and task.facts.weight is None:
+                    outputs = [output.double() for output in outputs]  # a memorised row's loss is 0 in float32
                 if count == 1:
                     before, after = (task.loss(output, batch[-1]).reshape(1) for output in outputs)
                 elif rows.has_rows((outputs, batch[-1]), count):
                     before, after = (row_losses(task, output, batch[-1]) for output in outputs)
                 else:
                     before = after = torch.zeros(count)
-                gains.append((before - after).cpu().double())
+                losses.append(torch.stack([before, after]).cpu().double())
                 is_numbered = task.kind in ("binary", "multi_class") and task.encoding is not None
-                classes.append(batch[-1].flatten().cpu().double() if is_numbered else torch.zeros_like(gains[-1]))
+                classes.append(batch[-1].flatten().cpu().double() if is_numbered else torch.zeros_like(losses[-1][0]))
         target.classes = torch.cat(classes).numpy()
-        return torch.cat(gains)
+        found = torch.cat(losses, 1)
+        found = found if (found < 0).any() else found.clamp(min=1e-12).log()
+        return found[0] - found[1]
 
     def summary(self) -> dict[str, Any]:
         """`leak` has the mean `auroc` over the nodes, the `most` at one, and what `chance` stays below at 95%."""
@@ -113,7 +117,7 @@ def _auroc(target: _Target) -> tuple[float, float] | None:
     """Between rows of one class, or it would tell only which classes a node has. With its variance by chance."""
     if not target.sums.any():
         return None
-    scores, count = (target.sums[0] / target.sums[1].sqrt().clamp(min=1e-300)).numpy(), len(target.parts[0])  # type: ignore[arg-type]
+    scores, count = target.sums.numpy(), len(target.parts[0])  # type: ignore[arg-type]
     are_alike = target.classes[:count, None] == target.classes[None, count:]
     if not (pairs := are_alike.sum()):
         return None

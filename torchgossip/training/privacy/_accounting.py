@@ -1,6 +1,8 @@
 """ε for a series of Gaussian mechanisms, from dp-accounting's distributions of the privacy loss."""
 
+import contextlib
 import math
+import sys
 import warnings
 from functools import lru_cache
 from typing import Any
@@ -14,7 +16,8 @@ _NEAR = 0.995  # of the budget
 
 def library() -> Any:
     try:
-        import dp_accounting
+        with contextlib.redirect_stderr(sys.__stderr__):  # absl keeps any other stream, and closes it with the logs
+            import dp_accounting
     except ImportError as error:
         raise ValueError(
             f"Privacy needs the extra 'privacy', and {error.name} cannot be imported. "
