@@ -10,6 +10,7 @@ roster: ???
 name: ???  # this node's, in the roster
 key: null  # NAME.key, beside the roster
 listen: null  # host:port to bind in place of the roster's address, or a port to bind on every address
+proxy: null  # host:port of an HTTP proxy to dial out through, with any TORCHGOSSIP_PROXY_USER and …_PASSWORD
 check: false  # train nothing: meet the neighbours, compare, and measure the links
 deadline: 30.0  # the most seconds that a round waits while there is a quorum
 grace: null  # seconds for the last `byzantine` neighbours; by default a tenth of the deadline

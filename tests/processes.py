@@ -12,7 +12,7 @@ import torch
 from torchgossip.cli import main
 
 CONTEXT = multiprocessing.get_context("forkserver")
-_OWN = [f"torchgossip.{name}" for name in ("cli", "jobs.train", "jobs.peer", "runs._tensorboard")]
+_OWN = [f"torchgossip.{name}" for name in ("cli._main", "jobs.train", "jobs.peer", "runs._tensorboard")]
 CONTEXT.set_forkserver_preload(["torch._dynamo", "pytest", "cryptography.x509", *_OWN])
 PATIENCE = 120  # seconds
 

@@ -127,7 +127,7 @@ def test_an_address_is_one_port_of_one_machine(address):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 1", "format = 3", "Upgrade"),
+        ("format = 1", "format = 4", "Upgrade"),
         ('name = "c"', 'name = "c"\nsize = 5', "have a size, but not a, b"),
         ('name = "', 'size = 0\nname = "', "size of a must be"),
         ("address", "# address", "number 1 must have"),

@@ -19,6 +19,7 @@ from omegaconf import DictConfig
 from torchgossip import __version__
 from torchgossip.cli import _composing, _config, _display, _errors, _peer_config, _sweeps, _workers
 from torchgossip.jobs import errors, process
+from torchgossip.peers.transport import proxies
 from torchgossip.runs import resuming
 from torchgossip.support import checks
 
@@ -35,6 +36,7 @@ _COMMANDS = {
     "key": "make one site's key and certificate: torchgossip key NAME",
     "roster": "put the sites together: torchgossip roster SITES.csv",
     "peer": "run one node of a roster, with the settings of train",
+    "relay": "join sites that cannot call each other: torchgossip relay ROSTER",
     "status": "where a run is, and how its neighbours are: torchgossip status FOLDER",
 }
 _WITHOUT_HYDRA = (
@@ -61,9 +63,8 @@ _BEHAVIOUR: dict[str, Any] = {"version_base": "1.3"} if hydra.__version__.starts
 _allowing: Any = getattr(hydra.utils, "execution_whitelist", nullcontext)  # from 1.4 on, it must be told our callback
 
 
-def main(arguments: list[str] | None = None) -> None:
-    """Run `torchgossip <arguments>`. It raises `SystemExit` unless the command succeeds."""
-    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+def main(arguments: list[str]) -> None:
+    command, *rest = arguments or ["--help"]
     if command in ("-h", "--help", "help", "--version"):
         print(__version__ if command == "--version" else _USAGE)
         return
@@ -84,6 +85,8 @@ def main(arguments: list[str] | None = None) -> None:
 def _launch(command: str, arguments: list[str], traceback: bool) -> None:
     arguments = ["json=true" if argument == "--json" else argument for argument in arguments]
     overrides = [a for a in arguments if not a.startswith("-") and ("=" in a or a.startswith("~"))]
+    for override in (override for override in overrides if override.lstrip("+").startswith("proxy=")):
+        proxies.refuse_a_password(override.partition("=")[2])  # before any complaint about it could repeat it
     flags = [argument for argument in arguments if argument not in overrides]
     if process.rank() > 0:  # each rank would make a folder of its own, and only rank 0 writes
         overrides.append("hydra.run.dir=.")

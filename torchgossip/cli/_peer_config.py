@@ -12,7 +12,7 @@ from torchgossip.jobs.peer.job import WAITS
 from torchgossip.runs.configs import Config
 
 OWN_KEYS = {
-    "peer": ("roster", "name", "key", "listen", "check", *WAITS, "settle", "secret", "shard", "exclude"),
+    "peer": ("roster", "name", "key", "listen", "proxy", "check", *WAITS, "settle", "secret", "shard", "exclude"),
     "trial": (*WAITS, "kill_at", "away", "simulate"),
 }
 _SIMULATED = {

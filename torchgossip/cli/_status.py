@@ -53,7 +53,7 @@ def _show(found: dict[str, Any], display: Display) -> None:
     facts |= mixing(found) | spending(found)
     for name, neighbour in found.get("neighbours", {}).items():
         state = neighbour.get("problem") or ("answers" if neighbour["answered"] else "has not answered yet")
-        facts[f"Neighbour {name}"] = "; ".join(filter(None, [state, described(neighbour)]))
+        facts[f"Neighbour {name}"] = "; ".join(filter(None, [state, neighbour.get("way"), described(neighbour)]))
     if facts:
         display.table(facts)
     for sentence in [*(f"Concern: {concern}" for concern in concerns(found)), *verdicts(found)]:

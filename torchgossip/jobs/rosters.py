@@ -1,6 +1,7 @@
 """Putting a roster together from a list of sites and a graph."""
 
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 
 from torchgossip import topologies
@@ -9,11 +10,11 @@ from torchgossip.peers.sites import read_sites
 from torchgossip.support import checks, writing
 
 
-def assemble(path: Path, graph: Path | None, encoding: str | None) -> Roster:
+def assemble(path: Path, graph: Path | None, encoding: str | None, relays: Sequence[str] = ()) -> Roster:
     """Without a graph, all pairs are linked."""
-    sites = read_sites(path, encoding)
+    sites = read_sites(path, encoding, bool(relays))
     pairs = itertools.combinations([site.name for site in sites], 2)
-    return Roster(sites, pairs if graph is None else _links(graph, encoding, sites))
+    return Roster(sites, pairs if graph is None else _links(graph, encoding, sites), relays)
 
 
 def _links(path: Path, encoding: str | None, sites: list[Site]) -> list[tuple[str, str]]:

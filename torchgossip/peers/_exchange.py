@@ -7,12 +7,13 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 
 from torchgossip.gossip.compression import Codec
 from torchgossip.peers._conversation import Allowance, Commons, Contact
-from torchgossip.peers._link import Link
+from torchgossip.peers._link import Call, Link
 from torchgossip.peers._messages import Inbox, Offer
 from torchgossip.peers._pacing import Hearing, Pacing, Waits
 from torchgossip.peers._parameters import Signature
@@ -23,6 +24,7 @@ from torchgossip.peers.identity.roster import Roster, Site
 from torchgossip.peers.terms import CARRIED, Terms
 from torchgossip.peers.transport import listener, tls
 from torchgossip.peers.transport.faults import Fault
+from torchgossip.peers.transport.meeting import Rendezvous
 from torchgossip.peers.transport.secure import SecureSocket
 from torchgossip.support import memory
 
@@ -44,6 +46,7 @@ class Setup:
     listen: str | None = None
     last: float = math.inf
     excluded: frozenset[str] = frozenset()
+    proxy: str | None = None
 
 
 class Exchange:
@@ -70,18 +73,18 @@ class Exchange:
         self._pacing = Pacing(names, setup.waits, round, self._opened, setup.last, roster.farthest(own.name))
         self.commons = Commons(self._pacing, terms, round, is_strict, is_checking)
         self._callers = {site.certificate.der: site.name for site in neighbours}
-        contexts = [tls.context(setup.key, own.certificate, [site.certificate], False) for site in neighbours]
+        callings = [_callings(setup, own, site) for site in neighbours]
         answering = tls.context(setup.key, own.certificate, [site.certificate for site in neighbours], True)
         bound, self.hidden = _bind(own, setup.listen)
         self.links: dict[str, Link] = {}
-        for site, inbox, context in zip(neighbours, inboxes, contexts, strict=True):
-            fault = Fault("has not answered yet" if site.address else "has no address, and has not called us")
+        for site, inbox, calls in zip(neighbours, inboxes, callings, strict=True):
+            fault = Fault("has not answered yet" if calls else "has no address, and has not called us")
             contact = Contact(site.name, inbox, Allowance(signature.size, setup.waits.deadline), fault)
             if site.name in setup.excluded:
                 contact.is_excluded, contact.fault = True, Fault("is excluded at this site", "excluded")
                 self._pacing.leave_out(site.name)
             chooses = own.certificate.fingerprint < site.certificate.fingerprint
-            self.links[site.name] = Link(self.commons, contact, site, context, chooses)
+            self.links[site.name] = Link(self.commons, contact, calls, chooses)
         self._listener = listener.Listener(bound, answering, self._admit)
 
     @property
@@ -166,7 +169,7 @@ class Exchange:
         if standing.has_finished:
             return "has finished"
         if contact.fault:
-            only_calls = self._setup.roster.sites[name].address is None
+            only_calls = not self.links[name].calls
             if only_calls and self._listener.failure:
                 return self._listener.failure.problem
             stranger = self._listener.refused if only_calls else ""
@@ -245,6 +248,18 @@ class Exchange:
         return CutOff(opening, missing)
 
 
+def _callings(setup: Setup, own: Site, site: Site) -> dict[str, Call]:
+    """The ways in which this node calls a neighbour, by the words for each."""
+    proxy, theirs = setup.proxy, site.certificate
+    by = f", by the proxy {proxy}" * bool(proxy)
+    if own.address or site.address:
+        context, address = tls.context(setup.key, own.certificate, [theirs], False), site.address
+        return {f"direct, to {address}{by}": lambda _: tls.dial(address, proxy, context, theirs)} if address else {}
+    context = tls.context(setup.key, own.certificate, [theirs], is_server=setup.key.fingerprint > theirs.fingerprint)
+    rendezvous = Rendezvous(setup.key, theirs, context, proxy)
+    return {f"through the relay at {relay}{by}": partial(rendezvous.at, relay) for relay in setup.roster.relays}
+
+
 def _bind(own: Site, listen: str | None) -> tuple[list[socket.socket], str]:
     """The sockets, and a warning if they hide the node."""
     if (address := listen or own.address) is None:
@@ -261,8 +276,7 @@ def _bind(own: Site, listen: str | None) -> tuple[list[socket.socket], str]:
         cause = f"the name does not resolve. {elsewhere}" if isinstance(error, socket.gaierror) else None
         cause = cause or causes.get(error.errno or 0, f"{error.strerror}.")
         raise OSError(f"{own.name} cannot listen on {address}: {cause}") from None
-    is_name = host.rpartition(".")[2] != "localhost" and host[:1] != "[" and not host.replace(".", "").isdecimal()
-    if listen or not (is_name and listener.is_loopback(bound)):
+    if listen or not listener.hides(address, bound):
         return bound, ""
     warning = (
         f"On this machine, {host} is the loopback address {bound[0].getsockname()[0]}, so no other machine can call "

@@ -26,6 +26,7 @@ from torchgossip.peers._stats import NeighbourStats, PeerStats
 from torchgossip.peers._wire import Stage
 from torchgossip.peers.identity import extra
 from torchgossip.peers.identity.roster import Roster, key_path, listening_address, name_of
+from torchgossip.peers.transport import proxies
 from torchgossip.rules import Isolated, Rule, VectorRule
 from torchgossip.support import ambient, checks, memory
 
@@ -56,6 +57,8 @@ class Peer:
         by_size: as for `Gossip`, with the sizes in the roster.
         local_steps: how many you take between two calls of `gossip`. `LedgerMean` spaces its updates by it.
         exclude: neighbours to leave out. They get no message, count in no quorum, and are told so.
+        proxy: `host:port` of an HTTP proxy, through which it dials out. Any user and password are those in the
+            environment's `TORCHGOSSIP_PROXY_USER` and `TORCHGOSSIP_PROXY_PASSWORD`.
 
     Attributes:
         neighbours: their names.
@@ -85,6 +88,7 @@ class Peer:
         by_size: bool = False,
         local_steps: int = 1,
         exclude: Iterable[Hashable] = (),
+        proxy: str | None = None,
     ) -> None:
         extra.require()
         codec = None if bits is None else Codec(bits)
@@ -108,6 +112,7 @@ class Peer:
             None if listen is None else listening_address(listen, sites.sites[self.name].address),
             math.inf if rounds is None else checks.count("rounds", rounds, 1) - 1,
             _excluded(exclude, self.name, self.neighbours),
+            proxies.checked(proxy),
         )
         if quorum is not None and quorum > len(self.neighbours):
             raise ValueError(f"quorum is {quorum}, but {self.name} has {len(self.neighbours)} neighbours. Lower it.")

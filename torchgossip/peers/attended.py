@@ -26,6 +26,7 @@ class Meeting(NamedTuple):
     is_running: bool = False
     round_trip: float = math.nan
     rate: float = math.nan
+    way: str = ""
 
 
 class AttendedPeer(Peer):
@@ -43,6 +44,11 @@ class AttendedPeer(Peer):
     def wanted(self) -> list[str]:
         """The neighbours that it does not exclude."""
         return [name for name in self.neighbours if name not in self._setup.excluded]
+
+    @property
+    def ways(self) -> dict[str, str]:
+        """How each link goes, while it is connected."""
+        return {name: link.way for name, link in self._exchange.links.items()} if self._exchange else {}
 
     def message_size(self, bits: int | None) -> int:
         """In bytes, with that many bits a number, or exact."""
@@ -91,7 +97,8 @@ class AttendedPeer(Peer):
         echo = partial(exchange.echo, name)
         try:
             round_trip = min(echo(0) for _ in range(3))
-            return Meeting("", not contact.hello.checking, round_trip, self._rate(echo, round_trip))
+            rate = self._rate(echo, round_trip)
+            return Meeting("", not contact.hello.checking, round_trip, rate, exchange.links[name].way)
         except TimeoutError:
             return Meeting("was there, but did not answer while its link was measured")
 

@@ -22,12 +22,18 @@ _CERTIFICATE_CELL = re.compile(r"(?i).*\.(crt|pem|cer|cert)|(?s:.*-----BEGIN CER
 _REMARK = re.compile(r"(?i)(grand )?totals?|.*:( .*)?|\S+( \S+){3,}")
 
 
-def read_sites(path: Path, encoding: str | None = None) -> list[Site]:
-    """Certificates are found from the file's folder. Without one, a site's is `NAME.crt`."""
+def read_sites(path: Path, encoding: str | None = None, has_relay: bool = False) -> list[Site]:
+    """Certificates are found from the file's folder. Without one, a site's is `NAME.crt`.
+
+    With a relay, it need have no column of addresses.
+    """
     if not path.is_file():
         raise ValueError(f"There is no file of sites at {path}. Write one, with the columns name and address.")
     with refusals.prefixed(f"Cannot read the sites in {path}"):
-        header, rows = _table(path, encoding)
+        found = _table(path, encoding, ("name", "address")) or (has_relay and _table(path, encoding, ("name",)))
+        if not found:
+            raise ValueError("no line names the columns. Start with the line name,address,certificate.")
+        header, rows = found
         columns = _columns(header, rows, path.parent)
         listed = [(line, {title: _cell(cells, at) for title, at in columns.items()}) for line, cells in rows]
         while listed and _is_remark(listed[-1][1], path.parent):
@@ -37,20 +43,20 @@ def read_sites(path: Path, encoding: str | None = None) -> list[Site]:
         return [_site(line, cells, path.parent) for line, cells in listed]
 
 
-def _table(path: Path, encoding: str | None) -> tuple[list[str], grids.Numbered]:
+def _table(path: Path, encoding: str | None, needed: tuple[str, ...]) -> tuple[list[str], grids.Numbered] | None:
     """The header, which tells the separator or the sheet, and the rows below it."""
+
+    def is_header(cells: list[str]) -> bool:
+        return all(_titled(cells, title) for title in needed)
+
     for reading in grids.readings(path, encoding, "--encoding"):
         rows = [(line, cells) for line, cells in reading if re.search(r"\w", "".join(cells))]
         for place, (_, header) in enumerate(rows):
             below = [(line, cells) for line, cells in rows[place + 1 :] if cells != header and not _is_comment(cells)]
-            is_replaced = _is_comment(header) and any(_is_header(cells) for _, cells in below)
-            if _is_header(header) and not is_replaced:
+            is_replaced = _is_comment(header) and any(is_header(cells) for _, cells in below)
+            if is_header(header) and not is_replaced:
                 return header, below
-    raise ValueError("no line names the columns. Start with the line name,address,certificate.")
-
-
-def _is_header(cells: list[str]) -> bool:
-    return bool(_titled(cells, "name") and _titled(cells, "address"))
+    return None
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -67,7 +73,9 @@ def _columns(header: list[str], rows: grids.Numbered, folder: Path) -> dict[str,
     """An address may also be a street's. A certificate goes by its cells too, or an older file would take its place."""
     cells = [[_cell(row, i) for _, row in rows] for i in range(max(len(row) for _, row in [(0, header), *rows]))]
     columns = {title: next(iter(_titled(header, title)), None) for title in _TITLES}
-    columns["address"] = max(_titled(header, "address"), key=lambda i: sum(" " not in c != "" for c in cells[i]))
+    columns["address"] = max(
+        _titled(header, "address"), key=lambda i: sum(" " not in c != "" for c in cells[i]), default=None
+    )
     found = [i for i, column in enumerate(cells) if any(map(_CERTIFICATE_CELL.fullmatch, column))]
     for i, title in enumerate(map(spelling.letters, header)):
         are_files = re.search("[cz]ert", title) and any(os.path.isfile(folder / cell) for cell in cells[i])

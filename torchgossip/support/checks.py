@@ -4,10 +4,10 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 def count(name: str, value: Any, minimum: int = 0) -> int:
@@ -56,9 +56,11 @@ def suggestion(word: str, options: Iterable[str]) -> str:
     return f" Did you mean '{close[0]}'?" if close else ""
 
 
-def counts(name: str, value: Any, nodes: int | None = None) -> Tensor:
+def counts(name: str, value: Any, nodes: int | None = None) -> "Tensor":
     """One count, or one for each node. With `nodes`, the result has that length."""
-    if isinstance(value, Tensor) and value.dtype == torch.long and value.shape == (nodes,) and value.min() >= 0:
+    import torch  # a relay uses the other checks, and does without it
+
+    if isinstance(value, torch.Tensor) and value.dtype == torch.long and value.shape == (nodes,) and value.min() >= 0:
         return value.to("cpu", copy=True)  # the GCR asks in every round
     if hasattr(value, "tolist"):
         value = value.tolist()

@@ -1,8 +1,12 @@
 """Importing large libraries quickly."""
 
 import gc
-from collections.abc import Iterator
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 @contextmanager
@@ -18,3 +22,21 @@ def uncollected() -> Iterator[None]:
             gc.unfreeze()  # it is all in the oldest generation now, without a pass through each younger one
         if was_on:
             gc.enable()
+
+
+def on_demand(package: str, homes: dict[str, str]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """A package's `__getattr__` and `__dir__`, so that a relay can use parts of it without PyTorch.
+
+    `homes` has the names that each of its modules gives it. Any other name is a module's own.
+    """
+    modules = {name: f"{package}.{home}" for home, names in homes.items() for name in names.split()}
+
+    def find(name: str) -> Any:
+        if name not in modules and not (name.isidentifier() and importlib.util.find_spec(f"{package}.{name}")):
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        with uncollected():
+            module = importlib.import_module(modules.get(name, f"{package}.{name}"))
+        setattr(sys.modules[package], name, found := getattr(module, name) if name in modules else module)
+        return found
+
+    return find, lambda: sorted({*vars(sys.modules[package]), *sys.modules[package].__all__})

@@ -69,7 +69,7 @@ def _line(meeting: Meeting) -> str:
         return meeting.problem
     rate = 8 * meeting.rate / 1e6
     link = f"{_time(meeting.round_trip)} there and back, {rate:,.{1 if rate < 10 else 0}f} Mbit/s to it"
-    return f"{'running' if meeting.is_running else 'checking'}, and agrees; {link}"
+    return f"{'running' if meeting.is_running else 'checking'}, and agrees; {link}; {meeting.way}"
 
 
 def _time(seconds: float) -> str:

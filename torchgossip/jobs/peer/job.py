@@ -84,6 +84,7 @@ class PeerJob(Job):
             by_size=config["gossip"].get("by_size") or False,
             local_steps=config["local_steps"],
             exclude=own["exclude"],
+            proxy=own["proxy"],
             shared=data.shared(config, self._learner),
             **{key: own[key] for key in WAITS},
         )
@@ -165,6 +166,7 @@ class PeerJob(Job):
             if peer.round % steps == 0:
                 break
         self._mixed[self.phase] += mixed
+        self.log.ways = peer.ways
         if peer.round == self._phases.rounds * steps and not self._may_be_alone:
             if not any(self._mixed.values()):
                 peer.go_back(self._round * steps)
@@ -203,6 +205,7 @@ class PeerJob(Job):
     def _wait(self, problems: dict[str, str]) -> None:
         if self.is_signalled():
             raise _SignalledError
+        self.log.ways = self.peer.ways
         self.log.wait(self.peer.round + 1, problems)
         self.on_wait()
 

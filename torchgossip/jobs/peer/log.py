@@ -22,6 +22,7 @@ class Log:
     Attributes:
         totals: for each neighbour, former ones included, in how many exchanges it was of each kind.
         problems: why each was missing when it was last waited for.
+        ways: how each link goes.
     """
 
     def __init__(self, neighbours: list[str], say: Callable[[str], None]) -> None:
@@ -30,6 +31,7 @@ class Log:
         self._means: dict[str, dict[str, list[float]]] = {"distance": {}, "gain": {}}  # in training: a sum and a count
         self._say, self._present = say, set(neighbours)
         self.problems: dict[str, str] = {}
+        self.ways: dict[str, str] = {}
         self._said: dict[str, str] = {}  # of each neighbour, without its numbers
         self._waiting_since = math.inf
 
@@ -92,7 +94,7 @@ class Log:
         for name, totals in self.totals.items():
             means = {f"mean_{figure}": self._mean(figure, name) for figure in self._means}
             latest = {"distance": self._distances.get(name), "problem": self.problems.get(name) or None}
-            found[name] = totals | means | latest | {"concern": concerns.get(name)}
+            found[name] = totals | means | latest | {"way": self.ways.get(name), "concern": concerns.get(name)}
         return found
 
     def lines(self) -> dict[str, str]:

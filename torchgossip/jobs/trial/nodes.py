@@ -47,7 +47,7 @@ def honest(cast: Cast, name: str, log: Path, rounds: dict[str, Any], kill_at: in
     def prepare(job: PeerJob) -> None:
         job.after_round, job.may_leave = after_round, may_leave
 
-    own = {key: cast.own[key] for key in WAITS} | dict.fromkeys(("key", "listen", "exclude"))
+    own = {key: cast.own[key] for key in WAITS} | dict.fromkeys(("key", "listen", "proxy", "exclude"))
     own |= {"shard": True, "check": False, "secret": False, "settle": 0}
     own |= {"roster": cast.roster, "name": name, "names": list(cast.folders), "attack": cast.config["attack"]}
     with _writing_to(log), suppress(DivergedError):  # that is the trial's result

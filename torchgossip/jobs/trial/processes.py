@@ -15,7 +15,13 @@ from torchgossip.jobs.watching import Watcher
 from torchgossip.peers.identity import keys
 from torchgossip.peers.identity.roster import Roster
 
-_PRELOADED = ["torch._dynamo", "cryptography.x509", "torchgossip.jobs.trial.nodes", "torchgossip.runs._tensorboard"]
+_PRELOADED = [
+    "torch._dynamo",
+    "torchgossip.cli._display",
+    "cryptography.x509",
+    "torchgossip.jobs.trial.nodes",
+    "torchgossip.runs._tensorboard",
+]
 _MOST_RESTARTS = 3
 _SAVING = 5.0  # seconds. A node that is then still busy has its last checkpoint
 

@@ -34,6 +34,15 @@ class Certificate:
         """Its name in TLS. It follows from the key, so no site can claim another's."""
         return _host(self.fingerprint)
 
+    def has_signed(self, text: bytes, signature: bytes) -> bool:
+        from cryptography import exceptions, x509
+
+        try:
+            x509.load_der_x509_certificate(self.der).public_key().verify(signature, text, _scheme())  # type: ignore[union-attr,call-arg,arg-type]
+        except (exceptions.InvalidSignature, TypeError):
+            return False
+        return True
+
     @classmethod
     def parse(cls, pem: str) -> "Certificate":
         extra.require()
@@ -78,6 +87,16 @@ class Key:
     @classmethod
     def read(cls, path: Path) -> "Key":
         return cls(path.absolute(), _fingerprint(_secret(path).public_key()))
+
+    def sign(self, text: bytes) -> bytes:
+        return _secret(self.path).sign(text, _scheme())
+
+
+def _scheme() -> Any:
+    from cryptography.hazmat.primitives import hashes
+    from cryptography.hazmat.primitives.asymmetric import ec
+
+    return ec.ECDSA(hashes.SHA256())
 
 
 def _secret(path: Path) -> Any:

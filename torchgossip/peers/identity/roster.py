@@ -9,16 +9,18 @@ import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 
 from torchgossip.files import text
-from torchgossip.network import Network
 from torchgossip.peers.identity.keys import Certificate, Key, file_of
 from torchgossip.support import checks
 
-FORMAT = 2  # a roster is written in format 1 if all sites have an address, and none a size
+if TYPE_CHECKING:
+    from torchgossip.network import Network
+
+FORMAT = 3  # a roster is written in the lowest that holds it: 2 for sizes or a site without an address, 3 for relays
 FILE = "roster.toml"
 
 _FIELDS = {"name": str, "address": str, "neighbours": list, "certificate": str, "size": int}
@@ -36,22 +38,34 @@ class Site:
 
 
 class Roster:
-    """The sites in the order of the simulator's rows, and their links by name."""
+    """The sites in the order of the simulator's rows, and their links by name.
 
-    def __init__(self, sites: Sequence[Site], links: Iterable[tuple[str, str]]) -> None:
+    Attributes:
+        relays: their addresses. They serve the links between two sites that have none.
+    """
+
+    def __init__(self, sites: Sequence[Site], links: Iterable[tuple[str, str]], relays: Iterable[str] = ()) -> None:
+        self.relays = [*dict.fromkeys(map(address_of, relays))]
+        for site in (site for site in sites if site.address in self.relays):
+            raise ValueError(f"{site.name} and a relay have the same address. Give the relay another port.")
         _check_distinct(sites)
         _check_sizes(sites)
         self.sites = {site.name: site for site in sites}
         self._rows = {name: row for row, name in enumerate(self.sites)}
         self._graph = nx.empty_graph(len(sites))
         self._graph.add_edges_from((self.row(u), self.row(v)) for u, v in links if u != v)
-        Network(self._graph)  # which refuses an empty or a disconnected one
-        for u, v in ((sites[u], sites[v]) for u, v in self._graph.edges):
-            if u.address is None and v.address is None:
-                raise ValueError(
-                    f"{u.name} and {v.name} are linked, but neither has an address, so neither could call the other. "
-                    "Give one an address, or leave that link out with --graph."
-                )
+        if not (sites and nx.is_connected(self._graph)):
+            self.network()  # which says what is wrong
+        for u, v in () if self.relays else self.relayed():
+            raise ValueError(
+                f"{u.name} and {v.name} are linked, but neither has an address, so neither could call the other. "
+                "Give one an address, add --relay HOST:PORT, or leave that link out with --graph."
+            )
+
+    def relayed(self) -> list[tuple[Site, Site]]:
+        """The links that cannot be direct."""
+        sites = list(self.sites.values())
+        return [(sites[u], sites[v]) for u, v in self._graph.edges if not (sites[u].address or sites[v].address)]
 
     def row(self, name: str) -> int:
         if name not in self._rows:
@@ -68,7 +82,9 @@ class Roster:
         """The most hops from this node to another."""
         return nx.eccentricity(self._graph, self.row(name))
 
-    def network(self, weights: str = "unit") -> Network:
+    def network(self, weights: str = "unit") -> "Network":
+        from torchgossip.network import Network
+
         network = Network(self._graph, 0, weights)
         network.nodes = list(self.sites)
         return network
@@ -93,8 +109,9 @@ class Roster:
         return key
 
     def text(self) -> str:
-        format = 1 if all(site.address and site.size is None for site in self.sites.values()) else FORMAT
-        lines = ["# A torchgossip roster. It holds no secret, and every site needs the same one.", f"format = {format}"]
+        format = 1 if all(site.address and site.size is None for site in self.sites.values()) else 2
+        lines = ["# A torchgossip roster. It holds no secret, and every site needs the same one."]
+        lines += ["format = 3", f"relays = {json.dumps(self.relays)}"] if self.relays else [f"format = {format}"]
         for name, site in self.sites.items():
             neighbours = sorted((other.name for other in self.neighbours(name)), key=self.row)
             fields = {"name": name, "address": site.address, "size": site.size, "neighbours": neighbours}
@@ -105,13 +122,13 @@ class Roster:
 
     @classmethod
     def parse(cls, source: str) -> "Roster":
-        nodes = _nodes(source)
+        nodes, relays = _contents(source)
         sites = [_site(node) for node in nodes]
         links = [(name_of(node["name"]), name_of(other)) for node in nodes for other in node["neighbours"]]
         names = {site.name for site in sites}
         for u, v in (link for link in links if link[1] not in names and len(names) == len(sites)):
             raise ValueError(f"{u} lists {v!r} as a neighbour, but no node has that name. Correct either.")
-        roster = cls(sites, links)
+        roster = cls(sites, links, relays)
         for u, v in sorted(set(links) - {(v, u) for u, v in links}):
             raise ValueError(f"{u} lists {v} as a neighbour, but {v} does not list {u}. List each link at both ends.")
         return roster
@@ -188,7 +205,7 @@ def _is_host(host: str) -> bool:
     return not (getattr(ip, "ipv4_mapped", None) or ip).is_unspecified
 
 
-def _nodes(source: str) -> list[dict[str, Any]]:
+def _contents(source: str) -> tuple[list[dict[str, Any]], list[str]]:
     try:
         document = tomllib.loads(source)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -197,9 +214,13 @@ def _nodes(source: str) -> list[dict[str, Any]]:
         raise ValueError("it lacks the line with its format. Use the file that `torchgossip roster` wrote.")
     if not 1 <= found <= FORMAT:
         raise ValueError(f"its format is {found}, and this release reads up to {FORMAT}. Upgrade torchgossip.")
-    nodes = document.get("node")
+    nodes, relays = document.get("node"), document.pop("relays", []) if found > 2 else []
+    if not (isinstance(relays, list) and all(isinstance(relay, str) for relay in relays)):
+        raise ValueError('its relays must be a list of addresses, such as relays = ["relay.example.org:7400"].')
     if document.keys() != {"format", "node"} or not isinstance(nodes, list):
-        raise ValueError("it must hold its format, a [[node]] table for each node, and nothing else.")
+        raise ValueError(
+            "it must hold its format, a [[node]] table for each node, and nothing else but relays, from format 3."
+        )
     for number, node in enumerate(nodes, 1):
         types = {key: type(value) for key, value in node.items()} if isinstance(node, dict) else {}
         is_whole = {"size": int} | ({"address": str} if found > 1 else {}) | types == _FIELDS
@@ -208,7 +229,7 @@ def _nodes(source: str) -> list[dict[str, Any]]:
                 f"[[node]] number {number} must have a name, an address, a certificate and a list of neighbours, all "
                 "in quotes, and at most a size besides. From format 2 on, it may lack the address."
             )
-    return nodes
+    return nodes, relays
 
 
 def _site(node: dict[str, Any]) -> Site:

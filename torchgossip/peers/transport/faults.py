@@ -36,8 +36,8 @@ def other_version(theirs: int, ours: int) -> LinkError:
     return LinkError(problem, "incompatible")
 
 
-def of_dialling(error: OSError, address: str) -> Fault:
-    """Before there is a connection."""
+def of_dialling(error: OSError, address: str, proxy: str | None) -> Fault:
+    """Before there is a connection, to the address or to the proxy."""
     if isinstance(error, socket.gaierror):
         cause = "the name does not resolve"
     elif isinstance(error, ConnectionRefusedError):
@@ -50,7 +50,9 @@ def of_dialling(error: OSError, address: str) -> Fault:
         cause = "there is no route to it"
     else:
         cause = _words(error)
-    return Fault(f"cannot be reached at {address}: {cause}")
+    return Fault(
+        f"cannot be reached at {address}: {cause if proxy is None else f'the proxy {proxy} is down ({cause})'}"
+    )
 
 
 def of_handshake(error: OSError, address: str) -> Fault:

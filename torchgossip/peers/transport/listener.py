@@ -40,8 +40,11 @@ def bind(address: str) -> list[socket.socket]:
     return bound
 
 
-def is_loopback(bound: list[socket.socket]) -> bool:
-    return all(ipaddress.ip_address(one.getsockname()[0]).is_loopback for one in bound)
+def hides(address: str, bound: list[socket.socket]) -> bool:
+    """Whether a name, by which others are to call, is a loopback address on this machine."""
+    host = address.rpartition(":")[0]
+    is_name = host.rpartition(".")[2] != "localhost" and host[:1] != "[" and not host.replace(".", "").isdecimal()
+    return is_name and all(ipaddress.ip_address(one.getsockname()[0]).is_loopback for one in bound)
 
 
 @dataclass(eq=False)
@@ -109,15 +112,12 @@ class Listener:
             return
         with ExitStack() as on_failure:
             on_failure.enter_context(raw).setblocking(False)
-            caller = _Caller(SecureSocket(raw, self._tls), _machine(origin), time.monotonic())
+            caller = _Caller(SecureSocket(raw, self._tls), machine(origin), time.monotonic())
             self._selector.register(raw, selectors.EVENT_READ, caller)
             on_failure.pop_all()
         self._callers.append(caller)
         if len(self._callers) > _MOST_CALLERS:
-            # Of the machine with the most calls open, the oldest goes, and a silent one before any other.
-            counts = Counter(one.origin for one in self._callers)
-            least = max(self._callers[:-1], key=lambda one: (counts[one.origin], not one.has_spoken))
-            self._release(least).close()
+            self._release(least_wanted(self._callers)).close()
 
     def _shake(self, caller: _Caller) -> None:
         caller.has_spoken = True
@@ -143,7 +143,13 @@ class Listener:
         return caller.socket
 
 
-def _machine(address: tuple[Any, ...] | None) -> str:
+def least_wanted(callers: list[Any]) -> Any:
+    """Of the machine with the most calls open, the oldest, and a silent one before any other. Never the newest."""
+    counts = Counter(one.origin for one in callers)
+    return max(callers[:-1], key=lambda one: (counts[one.origin], not one.has_spoken))
+
+
+def machine(address: tuple[Any, ...] | None) -> str:
     """In IPv6, one machine may have a whole /64. macOS gives no address for a call that was reset at once."""
     if not address:
         return "an unknown address"

@@ -9,12 +9,12 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from torchgossip.peers.identity.keys import Certificate, Key
-from torchgossip.peers.transport import faults
+from torchgossip.peers.transport import faults, proxies
+from torchgossip.peers.transport.proxies import HANDSHAKE as HANDSHAKE
 from torchgossip.peers.transport.secure import SecureSocket
 from torchgossip.support import writing
 
 VERSION = 2
-HANDSHAKE = 10.0  # seconds for each step of making a connection
 
 _OPENING = struct.Struct("<4sH")  # the same in every version
 _MAGIC = b"TGSP"
@@ -36,25 +36,24 @@ def context(key: Key, own: Certificate, trusted: Sequence[Certificate], is_serve
     return made
 
 
-def dial(address: str, tls: ssl.SSLContext, theirs: Certificate) -> SecureSocket | faults.Fault:
-    """The name is resolved anew each time, so one that appears or moves is noticed at once."""
-    host, _, port = address.rpartition(":")
+def dial(address: str, proxy: str | None, tls: ssl.SSLContext, theirs: Certificate) -> SecureSocket | faults.Fault:
+    raw = proxies.connect(address, proxy)
     try:
-        raw = socket.create_connection((host.strip("[]"), int(port)), HANDSHAKE)
-    except UnicodeError:  # an empty or overlong part of the name
-        return faults.of_dialling(socket.gaierror(), address)
+        return raw if isinstance(raw, faults.Fault) else secured(raw, tls, theirs, is_caller=True)
+    except faults.LinkError as error:
+        return error.fault
     except OSError as error:
-        return faults.of_dialling(error, address)
+        return faults.of_handshake(error, address)
+
+
+def secured(raw: socket.socket, tls: ssl.SSLContext, theirs: Certificate, is_caller: bool) -> SecureSocket:
+    """It closes the connection unless that very site is at its other end, and speaks this protocol."""
     with ExitStack() as on_failure:
-        secure = SecureSocket(on_failure.enter_context(raw), tls, theirs.host)
-        try:
-            secure.shake_hands()
-            if secure.tls.getpeercert(binary_form=True) != theirs.der:
-                raise ssl.SSLCertVerificationError
-            greet(secure, is_caller=True)
-        except (OSError, faults.LinkError) as error:
-            secure.close()
-            return error.fault if isinstance(error, faults.LinkError) else faults.of_handshake(error, address)
+        secure = SecureSocket(on_failure.enter_context(raw), tls, theirs.host if is_caller else None)
+        on_failure.enter_context(secure).shake_hands()
+        if secure.tls.getpeercert(binary_form=True) != theirs.der:
+            raise ssl.SSLCertVerificationError
+        greet(secure, is_caller)
         on_failure.pop_all()
     return secure
 
