@@ -3,7 +3,22 @@ import platform
 
 import torch
 
-from benchmarks import audit, defences, gossip, links, peers, ranks, scale, start, tables, training, tuning
+from benchmarks import (
+    audit,
+    defences,
+    gossip,
+    links,
+    peers,
+    personal,
+    privacy,
+    ranks,
+    relay,
+    scale,
+    start,
+    tables,
+    training,
+    tuning,
+)
 
 CASES = {
     "gossip": gossip.rounds,
@@ -20,7 +35,12 @@ CASES = {
     "evaluation": audit.evaluation,
     "tuning": tuning.run,
     "tables": tables.run,
+    "predict": tables.predicting,
+    "personal": personal.run,
+    "privacy": privacy.run,
     "peers": peers.run,
+    "relay": relay.run,
+    "drill": relay.drill,
     "consortium": links.consortium,
     "delay": links.delay,
     "rate": links.rate,

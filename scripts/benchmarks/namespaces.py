@@ -17,15 +17,17 @@ import torchgossip as tg
 from torchgossip.peers.identity.roster import Roster
 
 PORT = 7400
-_TOOLS = "ip", "tc", "nft", "vde_switch", "wirefilter"
+_PACKAGES = {"ip": "iproute2", "tc": "iproute2", "nft": "nftables", "tinyproxy": "tinyproxy-bin"}
+_PACKAGES |= {"vde_switch": "vde-switch", "wirefilter": "vde-wirefilter"}
 _NETWORK_NAMESPACE = 0x40000000
 
 
-def lacking() -> str:
-    """What this machine would need, or nothing."""
-    if all(map(shutil.which, _TOOLS)) and os.geteuid() == 0:
+def lacking(*tools: str) -> str:
+    """What this machine would need, or nothing. By default, for links with a delay."""
+    tools = tools or ("ip", "tc", "nft", "vde_switch", "wirefilter")
+    if all(map(shutil.which, tools)) and os.geteuid() == 0:
         return ""
-    return "root on Linux, and Debian's iproute2, nftables, vde-switch and vde-wirefilter"
+    return f"root on Linux, and Debian's {', '.join(dict.fromkeys(map(_PACKAGES.__getitem__, tools)))}"
 
 
 def address(host: int) -> str:
@@ -71,6 +73,13 @@ class Hosts(ExitStack):
         hooks = ["input", "output"] if share == 1 else ["input"] if share else []
         chains = " ".join(f"chain {hook} {{ type filter hook {hook} priority 0; {chance} drop; }};" for hook in hooks)
         _run(self.namespaces[host], f"nft add table ip loss; delete table ip loss; add table ip loss {{ {chains} }}")
+
+    def wall(self, host: int, but_for: int | None = None) -> None:
+        """No connection comes in. With `but_for`, none goes out either, but to that host."""
+        chains = "chain input { type filter hook input priority 0; tcp flags & (syn | ack) == syn drop; };"
+        if but_for is not None:
+            chains += f" chain output {{ type filter hook output priority 0; ip daddr != {address(but_for)} drop; }};"
+        _run(self.namespaces[host], f"nft add table ip wall {{ {chains} }}")
 
     def roster(self, graph: nx.Graph, without_address: Sequence[int] = ()) -> Path:
         """With a node on each host, and all the keys beside it."""

@@ -1,7 +1,9 @@
 """Loading large tables."""
 
+import io
 import tempfile
 import warnings
+from contextlib import chdir, redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import pandas as pd
 
 import torchgossip as tg
 from benchmarks.measuring import Action, extra_memory, header, interleaved, once, row
+from torchgossip.cli import main
 from torchgossip.support import memory
 
 ROWS = 1_000_000
@@ -34,6 +37,31 @@ def run() -> None:
         with whole.open("ab") as file:  # the rest is a hole, which takes no disk space
             file.truncate(int(0.9 * memory.capacity()))
         row("CSV, too large for memory: refused", once(partial(_refusing, whole)), "", "", "")
+
+
+def predicting() -> None:
+    header(
+        "`torchgossip predict` on the table of `tables`, with the default MLP",
+        "rows",
+        "seconds",
+        "× loading it",
+        "peak memory, MiB",
+    )
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"), chdir(folder):
+        frame = _frame()
+        frame[:2000].to_csv("train.csv", index=False)
+        train = "train data=table data.path=train.csv data.target=class data.drop=site rounds=1 hydra.run.dir=run"
+        _quietly(train)
+        for rows in (ROWS // 4, ROWS):
+            frame[:rows].to_csv("in.csv", index=False)
+            ours = partial(_quietly, "predict run in.csv out.csv --force")
+            times = interleaved({"ours": ours, "loading": _loading(Path("in.csv"))}, 3)
+            row(f"{rows:,}", times["ours"], times["ours"] / times["loading"], extra_memory(ours) / 2**20)
+
+
+def _quietly(line: str) -> None:
+    with redirect_stdout(io.StringIO()):
+        main(line.split())
 
 
 def _frame() -> pd.DataFrame:

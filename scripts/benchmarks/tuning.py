@@ -20,7 +20,7 @@ _WORDS = ["[PAD]", "[UNK]", *(f"w{number}" for number in range(30_520))]
 
 def run() -> None:
     with tempfile.TemporaryDirectory() as name:
-        _write_inputs(folder := Path(name))
+        write_inputs(folder := Path(name))
         pretrained = tg.models.Pretrained(folder / "base", lora=_RANK)
         train, _ = pretrained.prepare(*tg.data.table(folder / "notes.csv", "topic", text="note"))
         network = tg.Network(tg.topologies.complete(_NODES), byzantine=1)
@@ -43,7 +43,7 @@ def run() -> None:
     row(ours, plain, ours / plain, round(one / 2**20), round(eight / 2**20), eight / one, stored / 1e6)
 
 
-def _write_inputs(folder: Path) -> None:
+def write_inputs(folder: Path) -> None:
     import transformers
     from tokenizers import Tokenizer, models, pre_tokenizers
 
