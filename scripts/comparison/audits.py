@@ -12,6 +12,8 @@ SCENARIOS = ("consortium", "text", "images", "mixed", "sparse", "split")
 RULES = ("advised", "boxed_mean")
 PRETRAINED = ("text", "images")
 EVERY_STEP, TEN_STEPS, TWO_BITS = "local_steps=1 rounds=300", "local_steps=10 rounds=30", "gossip.bits=2"
+LARGE_BATCHES = "batch_size=256 optimizer.lr=0.003"
+BUDGETS = {epsilon: f"{LARGE_BATCHES} privacy.epsilon={epsilon}" for epsilon in (0.3, 1, 3, 8)} | {None: LARGE_BATCHES}
 
 
 class Case(NamedTuple):
@@ -40,10 +42,11 @@ CASES = [
     # Harder settings.
     Case("consortium", settings="partition=label_groups ~partition.alpha"),
     Case("consortium", settings="rounds=450 rule.doubt=0.6 topology.nodes=3", quick=True),
+    # Privacy.
+    *(Case("consortium", settings=settings, quick=True) for settings in BUDGETS.values()),
     # Sending less.
     *(Case("consortium", settings=settings) for settings in (EVERY_STEP, TWO_BITS)),
     *(Case(scenario, settings=f"{TEN_STEPS} {TWO_BITS}") for scenario in _LARGE),
-    Case("text", settings=TWO_BITS, quick=True),
 ]
 
 
@@ -62,6 +65,7 @@ def rows(case: Case, folder: Path) -> list[Row]:
     found = summary["rules"][case.rule]
     calm = json.loads((folder / case.name / case.rule / "none,seed=0" / "summary.json").read_text())
     first = {key: found[key] for key in ("backdoor_success", "no_attack")} | {"bytes_per_link": calm["bytes_per_link"]}
+    first["leak"] = (found.get("leak") or {}).get("auroc")
     own = [{"worst": worst, "attack": found["attack"], "scale": found["scale"]} for worst in found["worst_by_seed"]]
     figures = {
         case.rule: [own[0] | first, *own[1:]],

@@ -9,11 +9,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from comparison import lengths
-from comparison.audits import EVERY_STEP, RULES, SCENARIOS, Row
+from comparison.audits import BUDGETS, EVERY_STEP, RULES, SCENARIOS, Row
 
 _CSV = "figures/audits.csv"
 _KEY = ("audit", "data", "scenario", "loss", "settings", "rule", "seed")
-_NUMBERS = ("worst", "scale", "backdoor_success", "no_attack", "bytes_per_link")
+_NUMBERS = ("worst", "scale", "backdoor_success", "no_attack", "bytes_per_link", "leak")
 _INK, _COLOURS = "#1e293b", ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9")
 
 
@@ -33,6 +33,7 @@ def publish(rows: list[Row], docs: Path) -> None:
     _fill(docs / "guides/sending-less.md", _savings(rows))
     _rules_figure(plain).savefig(docs / "figures/audits.png", dpi=100)
     _traffic_figure(rows).savefig(docs / "figures/traffic.png", dpi=100)
+    _privacy_figure(rows).savefig(docs / "figures/privacy.png", dpi=100)
 
 
 def publish_lengths(rows: list[Row], docs: Path) -> None:
@@ -126,6 +127,24 @@ def _traffic_figure(rows: list[Row]) -> Figure:
         sizes = [row["bytes_per_link"] / 1e6 for row in each]
         axes.plot(sizes, [row["worst"] for row in each], "o-", color=colour, label=scenario)
     axes.set(xscale="log", xlabel="MB sent one way on a link, over the whole run", ylabel="Worst-case test accuracy")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
+    return figure
+
+
+def _privacy_figure(rows: list[Row]) -> Figure:
+    figure = Figure(figsize=(7.5, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for label, rule, key, style, colour in (
+        ("no attack", "advised", "no_attack", "o-", _COLOURS[0]),
+        ("worst attack found", "advised", "worst", "s-", _COLOURS[1]),
+        ("alone, without noise", "isolated", "worst", ":", _INK),
+    ):
+        by_budget = [[row for row in rows if row["settings"] == settings] for settings in BUDGETS.values()]
+        values = [next(iter(_figures(own, "consortium", rule, key)), math.nan) for own in by_budget]
+        axes.plot(values, style, color=colour, label=label)
+    axes.set_xticks(range(len(BUDGETS)), [f"ε = {epsilon}" if epsilon else "no privacy" for epsilon in BUDGETS])
+    axes.set(xlabel="The budget: more private to the left", ylabel="Test accuracy")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)
     return figure

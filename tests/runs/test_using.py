@@ -218,8 +218,7 @@ def test_a_readme_holds_no_row_and_users_text_stays_text(cli, monkeypatch):
     cli(f"{TRAIN} data.path=secret-name.csv rounds=2")
     cli("export run out")
     readme, about = Path("out/README.md").read_text(), Path("out/torchgossip.json").read_text()
-    assert all(
-        word in readme for word in ("`'=yes'`, `'no'`", "`'age'`: a number", "balanced accuracy", "SGD", "not private")
-    )
+    words = "`'=yes'`, `'no'`", "`'age'`, `'marker (mg/l)'`: each a number", "balanced accuracy", "SGD", "not private"
+    assert all(word in readme for word in words)
     assert readme.count("```") == 2 and run_the_readme("out", monkeypatch) == 1
     assert not any(str(value) in readme + about for value in (*frame["marker (mg/l)"], "secret-name"))

@@ -18,8 +18,8 @@ _TASKS = {CLASSES: "one of several classes", LABELS: "any of several labels", VA
 _TASKS |= {TEXTS: "text", OTHER: "outputs of its own kind"}
 _KINDS = {
     "shared": "the shared model",
-    "tuned": "the shared model, tuned at one site",
-    "alone": "one site's model alone",
+    "tuned": "the shared model, tuned on one site's own rows",
+    "alone": "one site's model, trained alone",
 }
 _MOST = 30  # names in a list
 
@@ -66,8 +66,9 @@ def _training(config: Mapping[str, Any], about: Mapping[str, Any]) -> str:
     model = about["base"] if "base" in about else configs.name(config["model"])
     parts = [configs.name(config[key]) for key in ("loss", "optimizer", "rule")]
     return (
-        f"{_KINDS[about['kind']]} of {about['whose']}, after {about['round']:,} rounds of {config['local_steps']:,} "
-        f"local steps. The model is {_listed([model])}, and the loss, optimizer and rule are {_listed(parts)}"
+        f"{_KINDS[about['kind']]}, from the run of {about['whose']}, after {about['round']:,} rounds with "
+        f"`local_steps={config['local_steps']}`. The model is {_listed([model])}, and the loss, optimizer and rule are "
+        f"{_listed(parts)}"
     )
 
 
@@ -102,7 +103,10 @@ def _inputs(encoder: Any) -> str:
         return f"Arrays of the shape {list(_shape(data))}, in their own units."
     if data.text:
         return f"Texts, as in the column{'s' * (len(data.text) > 1)} {_listed(data.text)}."
-    return "\n".join(f"- {_listed([column.name])}: {_column(column)}" for column in data.raw_columns()[0])
+    alike: dict[str, list[str]] = {}
+    for column in data.raw_columns()[0]:
+        alike.setdefault(_column(column), []).append(_listed([column.name]))
+    return "\n".join(f"- {', '.join(names)}: {'each ' * (len(names) > 1)}{kind}" for kind, names in alike.items())
 
 
 def _column(column: Any) -> str:
@@ -149,8 +153,7 @@ def _for_onnxruntime(encoder: Any, ports: list[_onnx.Port]) -> str:
             "import pandas as pd\n",
             f"texts = {_code(texts)}",
             f"rows = pd.DataFrame([{_code(_row(encoder, None))}])  # made up",
-            f"numbers = {_code([port.name for port in ports if port.name not in texts])}",
-            "feed = {name: rows[name].to_numpy(float) for name in numbers}",
+            "feed = {name: rows[name].to_numpy(float) for name in rows if name not in texts}",
             'feed |= {name: rows[name].astype("string").fillna("").to_numpy(object) for name in texts}',
         ]
     return "\n".join([*lines, 'print(onnxruntime.InferenceSession("model.onnx").run(None, feed))'])
