@@ -294,16 +294,19 @@ def test_the_guides_examples_run(cli, bases, notes, names):
     for real, tiny in {
         "distilbert/distilbert-base-uncased": "bert",
         "distilbert/distilgpt2": "gpt",
+        "HuggingFaceTB/SmolLM2-135M-Instruct": "gpt",
         "timm/resnet18.a1_in1k": "timm",
     }.items():
         page = page.replace(real, str(bases / tiny))
+    tickets = pd.read_csv("notes.csv").rename(columns={"note": "prompt", "topic": "reply"})
+    tickets.to_json("tickets.jsonl", orient="records", lines=True)
     for language, code in re.findall(r"^```(sh|py)\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
         if language == "py":
             exec(code, {})
         for line in code.splitlines() if language == "sh" else ():
             briefly = " rounds=1 local_steps=1 batch_size=2 eval_every=0" * ("export" not in line)
             cli(line.removeprefix("torchgossip") + briefly)
-    assert len([*Path().glob("my-*/*.safetensors")]) == 4
+    assert len([*Path().glob("my-*/*.safetensors")]) == 5
 
 
 def test_a_real_model_tells_topics_apart(cli, transformers, here):
