@@ -165,7 +165,8 @@ class _Loaded:
             history.number(splits, settings["_target_"])
         if earlier is not None:
             is_drawn = settings["_target_"] == "torchgossip.data.table" and not settings.get("test_path")
-            is_drawn |= all(type(part) is Subset and part.dataset is splits[0].dataset for part in splits)  # type: ignore[attr-defined]
+            whole = getattr(splits[0], "dataset", None)
+            is_drawn = is_drawn or all(type(part) is Subset and part.dataset is whole for part in splits)
             splits = history.split_again(splits, earlier, settings.get("test_fraction") or 0.2, is_drawn)
         self._read = splits
         self.splits = splits if pretrained is None else pretrained.prepare(*splits)

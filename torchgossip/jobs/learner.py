@@ -163,7 +163,7 @@ class Learner:
     def _local(self, outputs: int | None) -> LocalTraining:
         model, classes, self._outputs = self._model(outputs), self._sizes.classes(), outputs
         if self.start.earlier and isinstance(model, nn.Module):
-            self.start.earlier.load_into(model, self._pretrained and self.data.encoder.digest)
+            self.start.earlier.load_into(model, self.data.encoder.digest if self._pretrained else None)
         return LocalTraining(model, self._shards, self._nodes, self._settings, classes, self._ranks.group)
 
     def _model(self, outputs: int | None) -> nn.Module:

@@ -37,7 +37,7 @@ class Link:
         self._is_stopped, self._sent = False, 0
         self._dropped, self._called = {way: threading.Event() for way in calls}, threading.Event()
         self._receiving = threading.Lock()
-        for target in (self._answer, *(partial(self._dial, way) for way in calls)):
+        for target in [partial(self._answer), *(partial(self._dial, way) for way in calls)]:
             threading.Thread(target=target, name=f"torchgossip-link-{contact.name}", daemon=True).start()
 
     @property

@@ -253,7 +253,7 @@ class Run:
         whose = "one site" if "node" in self.config else f"{nodes:,} simulated node{'s' * (nodes > 1)}"
         about = {"round": self.round, "kind": self._kind(node), "whose": whose, "outputs": self._state.get("outputs")}
         about |= {"keys": [*weights], "trainable": [*self._state["layout"]], "digest": _exporting.digest(weights)}
-        about |= {"frequencies": frequencies and [each.tolist() for each in frequencies]}
+        about |= {"frequencies": None if frequencies is None else [each.tolist() for each in frequencies]}
         about |= {"has_probabilities": bool(encoder) and not _risks.lack(Meaning.of(encoder), self.config["loss"])}
         about["has_probabilities"] &= frequencies is not None or not _risks.is_adjusted(self.config["loss"])
         about |= {"privacy": accounts, "spent": account.most_spent(accounts) if all(accounts) else None}

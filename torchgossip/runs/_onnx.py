@@ -161,7 +161,7 @@ class _TableFront(nn.Module):
 
     def nodes(self, inner: list[str]) -> list[Any]:
         nodes = [_node("Constant", [], axis := f"{_OWN}columns", value_ints=[1])]
-        for joined, columns in zip(inner, filter(None, (self._numbers, self._texts)), strict=True):
+        for joined, columns in zip(inner, [each for each in (self._numbers, self._texts) if each], strict=True):
             for column in columns:
                 name = column.name
                 if columns is self._texts:

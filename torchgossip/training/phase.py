@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Iterable, Iterator
 from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,7 +47,7 @@ class GossipPhase:
         rows = parameters.to(torch.promote_types(parameters.dtype, torch.float32))
         x = self._ranks.to_columns(rows, nodes)
         start = Spread.of(x) if measure else None
-        losses = refuse_a_loss if self._local.is_private else training.node_losses
+        losses: Any = refuse_a_loss if self._local.is_private else training.node_losses
         host = Host(self._ranks, rows.shape[1], training, losses, self._sizes, parameters.itemsize)
         before = _sampled(x)
         stats = [vars(s) for s in run_phase(gossip, x, self._steps, host)]

@@ -38,7 +38,7 @@ class Certificate:
         from cryptography import exceptions, x509
 
         try:
-            x509.load_der_x509_certificate(self.der).public_key().verify(signature, text, _scheme())  # type: ignore[union-attr,call-arg,arg-type]
+            x509.load_der_x509_certificate(self.der).public_key().verify(signature, text, _scheme())  # type: ignore[union-attr,call-arg]
         except (exceptions.InvalidSignature, TypeError):
             return False
         return True

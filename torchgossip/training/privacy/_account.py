@@ -113,7 +113,7 @@ class Account:
         )
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"plan": self._terms, "earlier": [*map(list, self.earlier)], "counts": self.counts}
+        own: dict[str, Any] = {"plan": self._terms, "earlier": [*map(list, self.earlier)], "counts": self.counts}
         own |= {"steps": self.steps, "events": [*map(list, self.events)], "is_seeded": self.stream.is_seeded}
         return own | {"spent": self.spent(exactly=False)}
 

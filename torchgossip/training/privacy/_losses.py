@@ -20,7 +20,8 @@ def row_losses(task: Task, output: Any, target: Any, frequencies: Tensor | None 
         with suppress(RuntimeError):  # a user's loss may look at the values
             return weighted(task, torch.vmap(own, randomness="different")(output, target), target)
     parts = [rows.take((output, target), slice(row, row + 1)) for row in range(rows.count([target]))]
-    return weighted(task, torch.stack([task.loss(*part, frequencies).reshape(()) for part in parts]), target)
+    losses = [task.loss(one, wanted, frequencies).reshape(()) for one, wanted in parts]
+    return weighted(task, torch.stack(losses), target)
 
 
 def weighted(task: Task, losses: Tensor, target: Any) -> Tensor:

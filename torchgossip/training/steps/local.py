@@ -125,7 +125,8 @@ class LocalTraining:
         for row, (budget, size) in enumerate(zip(budgets, self.loader.sizes, strict=True)):
             stream = SecretStream() if settings.is_secret else Stream(settings.seed, rows[row])
             own = None if counts is None else counts[row]
-            self.accounts[row] = budget and Account.open(budget, stream, size, settings.batch_size, own, settings.spent)
+            if budget is not None:
+                self.accounts[row] = Account.open(budget, stream, size, settings.batch_size, own, settings.spent)
         self.recipe = replace(recipe, frequencies=None if recipe.frequencies is None else recipe.frequencies.clone())
         self._take_paid_counts()
         self.executor = PrivateExecutor(self.recipe, self.executor.x, rows, self.accounts, self.loader)
@@ -140,9 +141,8 @@ class LocalTraining:
 
     def stored_accounts(self) -> list[dict[str, Any] | None]:
         """Of all nodes. Every rank must ask."""
-        return [
-            one for part in self.ranks.everyone([own and own.state_dict() for own in self.accounts]) for one in part
-        ]
+        states = [None if own is None else own.state_dict() for own in self.accounts]
+        return [one for part in self.ranks.everyone(states) for one in part]
 
     def load_accounts(self, stored: Sequence[dict[str, Any] | None]) -> None:
         for account, own in zip(self.accounts, stored[self.own.start : self.own.stop], strict=True):

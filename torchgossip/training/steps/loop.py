@@ -83,7 +83,7 @@ class LoopExecutor(Executor):
         optimizer, homes = self.optimizers[row], self._homes[row]
         if self.recipe.max_grad_norm is not None:
             nn.utils.clip_grad_norm_([parameter for parameter, _ in homes], self.recipe.max_grad_norm)
-        optimizer.step(*[lambda: 0.0] * isinstance(optimizer, torch.optim.LBFGS))  # type: ignore[arg-type]
+        optimizer.step(*[lambda: 0.0] * isinstance(optimizer, torch.optim.LBFGS))
         _clear_gradients(homes)
         _bring_home(homes)
 
