@@ -36,7 +36,7 @@ personal: false  # each node also trains alone, and keeps the best of that, the 
 privacy:
   epsilon: null  # the budget for one row, which makes the local steps those of DP-SGD. In a list, one for each node
   delta: null  # 1e-5, or a tenth of one over the node's rows if that is less
-  clip: 1.0  # the most norm that one row's gradient keeps
+  clip: null  # the most norm that one row's gradient keeps; null: 1
   rounds: null  # that the budget is spread over; null: those of the first launch
 
 metrics: {}  # +metrics.NAME=module.function

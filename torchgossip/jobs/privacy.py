@@ -42,9 +42,8 @@ def budgets(config: Config, nodes: int) -> list[Privacy | None] | None:
             f"privacy.epsilon has {len(each)} entries for {nodes} nodes. Give one number, or one for each."
         )
     steps = rounds * checks.count("local_steps", config["local_steps"], 1)
-    return [
-        None if epsilon is None else Privacy(epsilon, steps, settings["delta"], settings["clip"]) for epsilon in each
-    ]
+    given = {key: settings[key] for key in ("delta", "clip") if settings[key] is not None}
+    return [None if epsilon is None else Privacy(epsilon, steps, **given) for epsilon in each]
 
 
 def spent_before(start: Start) -> list[dict[str, Any]]:

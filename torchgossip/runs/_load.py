@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from torchgossip import models, pretrained
 from torchgossip.data import encoders
+from torchgossip.data.outputs import outputs_of
 from torchgossip.runs import _card, _exporting, _onnx, _risks, account, checkpoints, metric_log, run_folder, storage
 from torchgossip.runs._risks import Meaning, Risks
 from torchgossip.support import checks, layout, seeds, writing
@@ -332,7 +333,7 @@ def answers(
         yield from ((np.array([text], object), None) for text in encoder.written(instance, inputs, **options))
         return
     risks = run._risks(node, frequencies) if wants_risks else None
-    for outputs in encoders.outputs_of(instance, encoder.batches(inputs, **options)):
+    for outputs in outputs_of(instance, encoder.batches(inputs, **options)):
         found = encoder.decode(outputs - run._threshold if run._threshold else outputs)
         yield found, None if risks is None else risks(outputs.cpu().double()).numpy()
 

@@ -94,7 +94,8 @@ class _ArrayFront(nn.Module):
     def __init__(self, encoder: ArrayEncoder, model: nn.Module) -> None:
         super().__init__()
         self._encoder, scaling = encoder, encoder.standardise
-        takes_tokens = scaling is None and isinstance(next(m for m in model.modules() if m._parameters), nn.Embedding)
+        first = next((layer for layer in model.modules() if list(layer.parameters(recurse=False))), None)
+        takes_tokens = scaling is None and isinstance(first, nn.Embedding)
         dtype = np.int64 if takes_tokens else np.float32 if scaling is None else scaling.mean.numpy().dtype
         shape = encoder.shape[:1] + tuple(side - 2 * encoder.padding for side in encoder.shape[1:])
         self.ports = [Port("input", np.dtype(dtype), shape)]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchgossip.data.encoders._array import ArrayEncoder, padded
-from torchgossip.data.encoders._base import Encoder, outputs_of
+from torchgossip.data.encoders._base import Encoder
 from torchgossip.data.encoders._decoder import Decoder
 from torchgossip.data.encoders._image import ImageEncoder
 from torchgossip.data.encoders._pictures import Levels, as_pictures, image_files, is_deep, listed, opened
@@ -20,7 +20,6 @@ __all__ = [
     "is_deep",
     "listed",
     "opened",
-    "outputs_of",
     "padded",
 ]
 

@@ -1,14 +1,13 @@
 """What every encoder can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
-from torchgossip.support import layout
+from torchgossip.data.outputs import outputs_of
 
 
 class Encoder(ABC):
@@ -54,16 +53,3 @@ class Encoder(ABC):
         if not answers:
             raise ValueError("There is nothing to predict. Give at least one input.")
         return np.concatenate(answers)
-
-
-@torch.no_grad()
-def outputs_of(model: nn.Module, batches: Iterable[Any]) -> Iterator[Tensor]:
-    """Of a copy of the model, in evaluation mode."""
-    model = layout.clone_sharing_frozen(model).eval()
-    like = next(model.parameters(), torch.empty(0))
-    for batch in batches:
-        if isinstance(batch, Mapping):
-            output = model(**{key: value.to(like.device) for key, value in batch.items()})
-        else:
-            output = model(batch.to(like.device, like.dtype if batch.is_floating_point() else None))
-        yield output.get("logits", output) if isinstance(output, Mapping) else getattr(output, "logits", output)

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchgossip.data.encoders import outputs_of
+from torchgossip.data.outputs import outputs_of
 from torchgossip.data.tabular import _layout, _sources, _threads
 from torchgossip.data.tabular._column import Column
 from torchgossip.data.tabular._features import Encoded, Feature, OneHot, Scaled

@@ -60,7 +60,7 @@ class Boxed(Weighing):
         torch.lerp(self.seen.x, self.means, strides, out=out)
 
 
-class Account(Protocol):
+class Bookkeeper(Protocol):
     """What a peer's ledgers do in its round."""
 
     def open(self, seen: Star, batch: Batch, shares: Tensor) -> None: ...
@@ -76,7 +76,7 @@ class BoxMixer(GramMixer):
     def __init__(self, rule: BoxedMean, network: Network) -> None:
         super().__init__(rule, network)
         self._boxes: Program | None = None
-        self.account: Account | None = None
+        self.account: Bookkeeper | None = None
 
     def weigh(self, seen: Measurement, messages: Messages) -> Boxed:
         edges = seen.edges_with(messages.norms(seen))
