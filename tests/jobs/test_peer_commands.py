@@ -92,7 +92,7 @@ def test_two_sites_train_on_their_own_tables(cli):
         "hydra.run.dir=sample")  # fmt: skip
     tg.peers.create(nx.Graph([("a", "1.10")]), "net")
     common = f"peer roster=net {table} byzantine=0 rounds=3 gossip.steps=2 {PATIENT}"
-    assert "encoder=FOLDER" in cli(f"{common} name=a data.path=a.csv", fails=True).err
+    assert "encoder=FILE" in cli(f"{common} name=a data.path=a.csv", fails=True).err
     lines = [
         f"{common} encoder=sample name={name} data.path={name}.csv hydra.run.dir=at-{name}" for name in ("a", "1.10")
     ]

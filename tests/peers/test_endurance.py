@@ -32,7 +32,7 @@ def pair(roster, shared=(None, None)):
     [
         (channel.Alarm, "__init__", SHORTAGE),
         (socket.socket, "accept", SHORTAGE),
-        (listener, "_machine", TypeError()),
+        (listener, "machine", TypeError()),
         (tls, "greet", RuntimeError()),
         (tls, "dial", MemoryError()),
         (_link.Link, "admit", KeyError()),

@@ -152,7 +152,8 @@ def test_two_ends_that_both_dial_keep_one_connection(pair):
     with peer(pair, "a") as a, peer(pair, "b") as b:
         together(tg.Peer.gossip, [a, b])
         links = a._exchange.links["b"], b._exchange.links["a"]
-        wait_for(lambda: sorted(way for link in links for way in list(link._channels)) == ["answered", "dialled"])
+        wait_for(lambda: all(list(link._channels) == [link.way] for link in links))
+        assert sorted(link.way.split()[1] for link in links) == ["as", "to"]  # one answered, and the other dialled
         kept = [link.current for link in links]
         together(tg.Peer.gossip, [a, b])
         assert [link.current for link in links] == kept

@@ -291,6 +291,7 @@ def test_the_guides_examples_run(cli, bases, notes, names):
     page = (Path(__file__).parents[2] / "docs/guides/fine-tuning.md").read_text().replace("\\\n", "")
     page = page.replace("experiment=finetune", "experiment=finetune model.name=timm/resnet18.a1_in1k")
     page = page.replace("timm/resnet18.a1_in1k model.lora", "timm/resnet18.a1_in1k model.image_size=32 model.lora")
+    page = page.replace("max_new_tokens=24", "max_new_tokens=2")  # the tiny base has 16 positions
     for real, tiny in {
         "distilbert/distilbert-base-uncased": "bert",
         "distilbert/distilgpt2": "gpt",

@@ -190,7 +190,7 @@ def test_a_retry_clears_what_a_kill_at_any_step_left(cli, here, monkeypatch, kin
     work, wanted = {
         "key": (lambda: keys.make_pair("a", Path("out")), {"a.key", "a.crt"}),
         "network": (lambda: tg.peers.create(nx.path_graph("ab"), "out"), {"a.key", "b.key", "roster.toml"}),
-        "export": (lambda: run.export("out"), {"encoder.json", "model.safetensors"}),
+        "export": (lambda: run.export("out"), {"encoder.json", "model.safetensors", "README.md", "torchgossip.json"}),
         "frozen": (lambda: frozen.store(Path("out"), {"w": torch.ones(3)}), None),
     }[kind.split()[0]]
     for step in range(1, 50):

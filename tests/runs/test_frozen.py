@@ -20,7 +20,7 @@ def files(folder):
 
 
 def test_a_run_holds_them_in_one_file_which_resuming_leaves_alone(cli):
-    line = f"{LINE} +model.width=500 checkpoint_every=1 hydra.run.dir=run"
+    line = f"{LINE} +model.width=2000 checkpoint_every=1 hydra.run.dir=run"
     cli(f"{line} rounds=2")
     (file,), before = files("run"), tg.load_run("run").state_dict()
     written = file.stat().st_mtime_ns

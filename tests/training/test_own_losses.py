@@ -139,7 +139,7 @@ def test_parameters_that_no_node_would_train_are_reported():
 
 def test_opacus_is_refused():
     opacus = pytest.importorskip("opacus")
-    with pytest.raises(ValueError, match=r"no privacy.*tg\.Peer"):
+    with pytest.raises(ValueError, match=r"no privacy.*tg\.Privacy"):
         make(opacus.GradSampleModule(nn.Linear(5, 3)))
     with pytest.raises(ValueError, match="no privacy"):
         private = partial(opacus.optimizers.DPOptimizer, noise_multiplier=1, max_grad_norm=1, expected_batch_size=32)
