@@ -15,7 +15,7 @@ STAMP = VENV / "installed"  # written last, so an install that was cut short has
 
 MODULES = (
     "torch, torchvision, networkx, numpy, scipy, sklearn, hydra, tensorboard, matplotlib, rich, filelock, "
-    "jinja2, yaml, pandas, pyarrow, openpyxl, grpc, cryptography, safetensors, transformers, peft, timm, opacus, "
+    "jinja2, yaml, pandas, pyarrow, openpyxl, cryptography, safetensors, transformers, peft, timm, opacus, "
     "onnx, onnxscript, onnxruntime, dp_accounting, joblib, pytest, xdist, hypothesis, ruff, mypy, torchgossip.conf"
 )
 _PRESENT = f"""

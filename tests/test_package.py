@@ -36,7 +36,7 @@ def state():
 before = state(), gc.isenabled(), gc.get_freeze_count()
 import torchgossip
 assert (state(), gc.isenabled(), gc.get_freeze_count()) == before
-heavy = "hydra", "tensorboard", "torchvision", "sklearn", "matplotlib", "pandas", "grpc"
+heavy = "hydra", "tensorboard", "torchvision", "sklearn", "matplotlib", "pandas"
 print([name for name in heavy if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

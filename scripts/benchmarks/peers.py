@@ -1,13 +1,14 @@
-"""An exchange among four real peers, against a bare gRPC transfer of the same bytes over TLS."""
+"""An exchange among four real peers, against a bare transfer of the same bytes over TLS."""
 
+import itertools
 import multiprocessing
 import os
+import socket
+import ssl
 import statistics
 import tempfile
-import threading
 import time
 import warnings
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -24,11 +25,11 @@ _PEERS = 4
 _PARAMETERS = 10_000_000
 _TURNS = 7
 _RULES = "BoxedMean", "LedgerMean", "LocalClipping", "SupportedMedian", "TrimmedMean"
-_PIECES = 2**19, 2**21, 4 * _PARAMETERS  # bytes per message of the bare transfer, of which the best counts
+_PIECES = 2**19, 2**21, 4 * _PARAMETERS  # bytes per write of the bare transfer, of which the best counts
 
 
 def run() -> None:
-    columns = "rule", "peers, ms", "bare gRPC, ms", "ratio", "ratio of CPU time", "peak memory, in models"
+    columns = "rule", "peers, ms", "bare TLS, ms", "ratio", "ratio of CPU time", "peak memory, in models"
     header(f"{_PEERS} one-thread processes exchange {_PARAMETERS:,} parameters, each with all others", *columns)
     context = multiprocessing.get_context("spawn")
     for rule in _RULES:
@@ -63,7 +64,6 @@ def _node(node: int, rule: str, roster: Path, bare_roster: Path, barrier: Any, p
         timed = {name: partial(_noting_cpu, action, spent[name]) for name, action in actions.items()}
         ours, *theirs = interleaved(timed, _TURNS).values()
         our_cpu, *their_cpu = map(statistics.median, spent.values())
-        bare.server.stop(1).wait()
     if node == 0:
         row(rule, 1000 * ours, 1000 * min(theirs), ours / min(theirs), our_cpu / min(their_cpu), max(peaks))
 
@@ -75,49 +75,52 @@ def _noting_cpu(action: Action, spent: list[float]) -> None:
 
 
 class _Bare:
-    """It serves bytes that are ready, and throws away what it receives."""
+    """A TLS connection each way to each neighbour. It sends bytes that are ready, and throws away what it receives."""
 
     def __init__(self, path: Path, name: str, barrier: Any) -> None:
-        os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-        import grpc
-
         roster, self._barrier = Roster.read(path), barrier
         own, others = roster.sites[name], roster.neighbours(name)
-        key, certificate = key_path(path, name).read_bytes(), own.certificate.pem.encode()
-        payload = os.urandom(4 * _PARAMETERS)
-        self._pieces = {size: [payload[i : i + size] for i in range(0, len(payload), size)] for size in _PIECES}
-        methods = {"Fetch": grpc.unary_stream_rpc_method_handler(self._serve)}
-        self.server = grpc.server(ThreadPoolExecutor(_PEERS), [grpc.method_handlers_generic_handler("Bare", methods)])
-        trusted = "".join(other.certificate.pem for other in others).encode()
-        self.server.add_secure_port(own.address, grpc.ssl_server_credentials([(key, certificate)], trusted, True))
-        self.server.start()
-        barrier.wait()
-        options = [("grpc.max_receive_message_length", -1), ("grpc.enable_http_proxy", 0)]
-        self._fetches = [
-            grpc.secure_channel(
-                other.address,
-                grpc.ssl_channel_credentials(other.certificate.pem.encode(), key, certificate),
-                [*options, ("grpc.ssl_target_name_override", other.certificate.host)],
-            ).unary_stream("/Bare/Fetch")
-            for other in others
-        ]
+        self._payload = memoryview(os.urandom(4 * _PARAMETERS))
+        certificate = path.with_name(f"{name}.crt")
+        certificate.write_text(own.certificate.pem)
+        serving, dialling = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        serving.load_cert_chain(certificate, key_path(path, name))
+        dialling.load_verify_locations(cadata="".join(other.certificate.pem for other in others))
 
-    def _serve(self, request: bytes, call: Any) -> Iterator[bytes]:
-        yield from self._pieces[int(request)]
+        def answer(server: socket.socket) -> ssl.SSLSocket:
+            return serving.wrap_socket(server.accept()[0], server_side=True)
+
+        with socket.create_server(_endpoint(own.address)) as server, ThreadPoolExecutor(len(others)) as pool:
+            barrier.wait()
+            answers = [pool.submit(answer, server) for _ in others]
+            self._incoming = [
+                dialling.wrap_socket(
+                    socket.create_connection(_endpoint(other.address)), server_hostname=other.certificate.host
+                )
+                for other in others
+            ]
+            self._outgoing = [answered.result() for answered in answers]
 
     def transfer(self, piece: int) -> None:
-        sizes: list[int] = []
+        def send(link: ssl.SSLSocket) -> None:
+            for start in range(0, len(self._payload), piece):
+                link.sendall(self._payload[start : start + piece])
 
-        def receive(fetch: Any) -> None:
-            sizes.append(sum(map(len, fetch(b"%d" % piece, timeout=120))))
+        def receive(link: ssl.SSLSocket) -> None:
+            left, buffer = len(self._payload), bytearray(2**16)
+            while left:
+                received = link.recv_into(buffer)
+                assert received
+                left -= received
 
-        threads = [threading.Thread(target=receive, args=(fetch,)) for fetch in self._fetches]
-        for thread in threads:
-            thread.start()
-        for thread in threads:
-            thread.join()
-        assert sizes == [4 * _PARAMETERS] * (_PEERS - 1)
+        with ThreadPoolExecutor(2 * len(self._incoming)) as pool:
+            list(itertools.chain(pool.map(send, self._outgoing), pool.map(receive, self._incoming)))
         self._barrier.wait()
+
+
+def _endpoint(address: str | None) -> tuple[str, int]:
+    host, _, port = str(address).rpartition(":")
+    return host, int(port)
 
 
 if __name__ == "__main__":

@@ -307,7 +307,7 @@ def test_the_guides_examples_run(cli, bases, notes, names):
         for line in code.splitlines() if language == "sh" else ():
             briefly = " rounds=1 local_steps=1 batch_size=2 eval_every=0" * ("export" not in line)
             cli(line.removeprefix("torchgossip") + briefly)
-    assert len([*Path().glob("my-*/*.safetensors")]) == 5
+    assert len([*Path().glob("my-*/*model.safetensors")]) == 5
 
 
 def test_a_real_model_tells_topics_apart(cli, transformers, here):
