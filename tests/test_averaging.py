@@ -6,6 +6,8 @@ from samples import PAPER_ATTACKS, Problem, assert_close, make_attack, make_rule
 
 import torchgossip as tg
 
+pytestmark = pytest.mark.slow
+
 GRAPH = tg.topologies.two_worlds(64, 16)
 
 

@@ -64,6 +64,7 @@ def test_delta_is_refused_beyond_its_limit():
         tg.Gossip(tg.Network(topologies.ring(6_001), 1), tg.rules.GCR())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graph", [topologies.random_regular(600, 6), topologies.torus(20, 30), topologies.star(600)])
 def test_sparse_spectrum_equals_the_dense_one(graph):
     network, laplacian = tg.Network(graph), nx.laplacian_matrix(graph, nodelist=range(600)).toarray()

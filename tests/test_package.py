@@ -9,6 +9,9 @@ from pathlib import Path
 
 import networkx as nx
 import public_api
+import pytest
+
+pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parent.parent
 

@@ -182,6 +182,7 @@ SETTINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "setting"),
     [(name, key) for name in [*ROBUST, Cliff, Nearest] for key in SETTINGS if name != "GCR" or not SETTINGS[key][1]],

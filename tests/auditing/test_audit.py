@@ -22,6 +22,8 @@ from torchgossip.auditing import threats
 from torchgossip.cli import main
 from torchgossip.cli._audit_composer import Composer
 
+pytestmark = pytest.mark.slow
+
 TINY = "audit topology=complete topology.nodes=5 byzantine=1 model=linear rounds=2 audit.seeds=1 threads=1"
 TINY += " hydra.run.dir=out"
 ATTACKS = len(threats.threats(has_classes=True, has_own=False))
@@ -36,7 +38,6 @@ def sites(here):
     np.savez("sites.npz", x=x, y=np.where(site == "=odd", -x[:, 0], x[:, 0]) > 0.9, site=site)
 
 
-@pytest.mark.slow
 def test_it_exposes_three_planted_weaknesses():
     x = torch.randn(1500, 12)
     train, test = tg.data.split(TensorDataset(x, (x @ torch.randn(12, 4)).argmax(1)))
@@ -52,7 +53,6 @@ def test_it_exposes_three_planted_weaknesses():
     assert patient.worst < patient.scores[patient.attack] - 0.1
 
 
-@pytest.mark.slow
 def test_the_command(cli):
     Path("mine.py").write_text("import torchgossip as tg\nclass Rule(tg.rules.Trimming): ...\n")
     line = f"{TINY} audit.jobs=1 audit.rules=[mine.Rule,gcr] weights=metropolis attack=gaussian seed=4"
@@ -109,7 +109,6 @@ def test_mistakes(cli, overrides, message):
     assert not Path("out").exists()
 
 
-@pytest.mark.slow
 def test_sites_a_rare_class_and_the_command_that_trains(cli, sites):
     line = f"{QUICK} audit.jobs=1 rounds=10 local_steps=4 optimizer.lr=1"
     said = cli(line).out
@@ -142,7 +141,6 @@ def test_sites_a_rare_class_and_the_command_that_trains(cli, sites):
     assert summary("out")["rules"]["trimming"]["sites"]["a"]["alone"] > 0.98
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("score", ["balanced_accuracy", "accuracy"])
 def test_small_sites_gain_and_one_without_the_rare_class_is_not_judged(score):
     x, site = torch.randn(4160, 40), np.array([*"abcd"] * 1040)
@@ -160,7 +158,6 @@ def test_small_sites_gain_and_one_without_the_rare_class_is_not_judged(score):
     assert "d (0 of 640 positive)" in str(result)
 
 
-@pytest.mark.slow
 def test_the_library_ranks_by_a_metric_of_ones_own(sites):
     train, test = tg.data.npz("sites.npz", group="site")
     setting = torch.nn.Linear(3, 2), tg.partitions.by_group(train, 4), test, tg.Network(tg.topologies.complete(4), 1)
@@ -226,7 +223,6 @@ def with_output_to(pipe, line):
     main(line.split())
 
 
-@pytest.mark.slow
 def test_workers_end_with_a_killed_audit_and_it_goes_on(cli, sites):
     line = f"{QUICK} rounds=2"
     output, pipe = multiprocessing.Pipe(duplex=False)

@@ -21,6 +21,7 @@ def options(group):
     return sorted(file.name.removesuffix(".yaml") for file in (CONF / group).iterdir())
 
 
+@pytest.mark.slow
 def test_the_default_run(cli):
     shown = cli("train hydra.run.dir=run").out
     assert summary()["status"] == "finished"
@@ -69,6 +70,7 @@ def test_other_settings_train(cli, overrides):
     assert float(rows[-1]["loss"]) < float(rows[0]["loss"])
 
 
+@pytest.mark.slow
 def test_resnet_is_an_option(cli):
     cli("train topology=ring topology.nodes=2 byzantine=0 model=resnet rounds=1 batch_size=2 hydra.run.dir=run")
     model = tg.models.resnet((1, 8, 8), 10)

@@ -45,6 +45,7 @@ def outcome(loader, master, line):
     return OmegaConf.to_yaml(config), OmegaConf.is_struct(config)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "runs",
     [

@@ -63,6 +63,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", MISTAKES)
 def test_mistake(cli, here, line):
     message = cli(line, fails=True).err

@@ -11,6 +11,8 @@ from processes import Process
 import torchgossip as tg
 from torchgossip.cli import main
 
+pytestmark = pytest.mark.slow
+
 SLOW = """
 import os, pathlib, time, torchgossip as tg
 

@@ -63,6 +63,7 @@ def _own(here):
     Path("own.py").write_text(OWN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "options", "outputs"),
     [

@@ -30,6 +30,8 @@ import torchgossip as tg
 from torchgossip.cli import main
 from torchgossip.distributed.ranks import Ranks
 
+pytestmark = pytest.mark.slow
+
 CASES = [(rule, "ALIE") for rule in RULES if rule != "Plain"] + [("GCR", attack) for attack in ATTACKS[1:]]
 CASES += [("Plain", "Mimic"), ("IOS", "Dissensus"), ("Median", "Greedy"), ("Trimming", "Spectral"), ("own", "own")]
 CASES += list(zip(("GCR", "Trimming", "GeometricMedian", "Median", "SupportedMedian"), ADAPTIVE_ATTACKS, strict=True))

@@ -22,6 +22,7 @@ def wide(seed, dim=4500, **settings):
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("assumed", [None, 0, 1, 3])
 @pytest.mark.parametrize("around", ["self", "mean"])
 def test_the_circuit_equals_the_reference(monkeypatch, assumed, around):

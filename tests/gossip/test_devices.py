@@ -71,6 +71,7 @@ def test_the_device_is_as_strict_as_a_gpu():
                 mistake()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RULES)
 def test_every_rule(name):
     check(rule=partial(make_rule, name), attack=partial(tg.attacks.ALIE, scale=2.0))

@@ -29,6 +29,7 @@ def by_definition(ledgers, gossip, x, sent):
     return np.array([ledger.round(box) for ledger, box in zip(ledgers, boxes, strict=True)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 3])
 @pytest.mark.parametrize("case", ["ordinary", "wide", "lost links", "explicit", "far", "changing network"])
 def test_it_equals_the_reference(monkeypatch, case, every):

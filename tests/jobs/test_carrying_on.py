@@ -16,6 +16,8 @@ import torchgossip as tg
 from torchgossip.data import history
 from torchgossip.jobs import learner
 
+pytestmark = pytest.mark.slow
+
 LINE = f"train {TABLE} {FOUR} partition=iid"
 
 
@@ -132,7 +134,6 @@ def test_files_of_arrays_are_sites(here):
     ) and test.encoder.classes == [0, 1, 2]
 
 
-@pytest.mark.slow
 def test_four_peers_carry_on_with_new_rows_and_a_fifth_site(cli):
     visits(200, 99, offset=2).to_csv("sample.csv", index=False)
     cli(f"encoding {TABLE} data.path=sample.csv")
@@ -161,7 +162,6 @@ def test_four_peers_carry_on_with_new_rows_and_a_fifth_site(cli):
     assert float(table("new4/metrics.csv")[0]["auroc_mean"]) > 0.75 > summary("new4")["untrained"]["auroc_mean"]
 
 
-@pytest.mark.slow
 def test_a_trial_and_an_audit_take_init(cli):
     line = "topology=complete topology.nodes=4 byzantine=1 rule=advised rounds=4"
     cli(f"train {line} model=linear rounds=40 hydra.run.dir=old")

@@ -16,6 +16,8 @@ from processes import Process, launch, succeed
 import torchgossip as tg
 from torchgossip.cli import main
 
+pytestmark = pytest.mark.slow
+
 LINE = (
     "train topology=complete topology.nodes=5 byzantine=1 model._target_=plugins.Net "
     "schedule=cosine schedule.horizon=60 eval_every=10"

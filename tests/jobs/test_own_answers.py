@@ -21,6 +21,8 @@ from torchgossip.cli import main
 from torchgossip.runs import checkpoints as stored
 from torchgossip.training.personal import Personal
 
+pytestmark = pytest.mark.slow
+
 TABLE = "data=table data.target=ill model=linear loss=logit_adjusted"
 SITES = f"{TABLE} data.path=all.csv data.group=site partition=by_group topology=complete topology.nodes=4 byzantine=1"
 PATIENT = "deadline=100 grace=100"
@@ -77,7 +79,6 @@ def test_a_run_that_is_stopped_while_it_finishes_resumes_exactly(cli, visits, mo
     assert all(tg.load_run("run").model(k)[1].bias.equal(tg.load_run("whole").model(k)[1].bias) for k in range(4))
 
 
-@pytest.mark.slow
 def test_sharding_changes_no_choice(cli, visits):
     line = f"train {SITES} rule=advised personal=true"
     cli(f"{line} rounds=12 hydra.run.dir=whole")
@@ -86,7 +87,6 @@ def test_sharding_changes_no_choice(cli, visits):
     assert summary()["verdicts"] == summary("whole")["verdicts"]
 
 
-@pytest.mark.slow
 def test_the_audit_judges_sites_by_what_they_keep(cli, visits):
     line = f"audit {SITES} rounds=30 audit.rules=[plain] audit.quick=true audit.jobs=1 attack=non_finite"
     cli(f"{line} personal=true hydra.run.dir=own")
@@ -103,7 +103,6 @@ def peers(cli, rounds, graph=None):
     return [f"{common} name='{name}' data.path={k}.csv hydra.run.dir={k}" for k, name in enumerate(names)]
 
 
-@pytest.mark.slow
 def test_a_site_sees_who_harms_it_and_leaves_that_one_out(cli, visits):
     lines = [f"{line} {PATIENT}" for line in peers(cli, 30)]
     lines[0] += " personal=true secret=true checkpoint_every=1"

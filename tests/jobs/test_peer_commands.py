@@ -42,6 +42,7 @@ def test_a_real_attacker_sends_what_the_simulator_does(name, rule):
     assert_close(replayed, problem.gossip(rule, make_attack(name)).step(problem.x)[0], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_trial_with_a_kill_ends_as_the_simulator_does(cli):
     """The others wait for the killed node, which resumes from its checkpoint, so every message arrives."""
     settings = "topology.nodes=3 byzantine=1 rounds=6 schedule=cosine loss=logit_adjusted attack=ascent"
@@ -82,6 +83,7 @@ def write_table(path, colours, kinds):
     Path(path).write_text("\n".join(["size,colour,kind", *rows]))
 
 
+@pytest.mark.slow
 def test_two_sites_train_on_their_own_tables(cli):
     """Neither has every class or category."""
     write_table("sample.csv", ["red", "blue"], ["ant", "bee", "cat"])
@@ -176,6 +178,7 @@ def test_a_run_that_heard_nobody_is_no_success(cli):
     cli(line, "quorum=0")
 
 
+@pytest.mark.slow
 def test_sites_that_hear_each_other_but_are_too_few_to_mix_do_not_finish(cli):
     roster = tg.peers.create(nx.complete_graph("abc"), "net")
     common = "peer roster=net model=linear rounds=3 settle=2 deadline=0.5 patience=100"
@@ -207,6 +210,7 @@ def test_settling_tells_how_far_a_broken_partner_was_and_that_it_stays_apart(cli
     assert "a has not settled on one model with far." in said.err and "in 28 of 28 rounds" in said.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_old", [False, True])
 def test_rounds_that_settled_do_not_count_as_trained_when_the_run_goes_on(cli, is_old):
     tg.peers.create(nx.path_graph("ab"), "net")
@@ -275,6 +279,7 @@ def write_arrays(path, kinds):
     np.savez(path, x=x.astype("float32"), y=y)
 
 
+@pytest.mark.slow
 def test_a_check_names_what_differs_and_passes_once_the_sites_share_an_encoder(cli):
     write_arrays("a.npz", ["ant", "bee", "cat"])
     write_arrays("b.npz", ["ant", "cat"])
@@ -313,6 +318,7 @@ def test_a_check_advises_fewer_bits_or_more_local_steps_where_they_pay(round_tri
     assert len(lines) == len(expected) and all(words in line for words, line in zip(expected, lines, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "message"),
     [

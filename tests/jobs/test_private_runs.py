@@ -22,6 +22,8 @@ from torchgossip.cli import main
 from torchgossip.peers.attended import AttendedPeer
 from torchgossip.training.privacy import _accounting
 
+pytestmark = pytest.mark.slow
+
 LINE = f"train {TABLE} {FOUR} partition=iid data.path=all.csv model=linear batch_size=32"
 
 
@@ -93,7 +95,6 @@ def test_no_label_decides_which_rows_are_trained_on(cli, encoded):
     )
 
 
-@pytest.mark.slow
 def test_a_trial_sharding_and_the_audit(cli, encoded):
     line = f"{encoded} privacy.epsilon=[3,null,1,3] rounds=5"
     cli(f"{line.replace('train', 'trial', 1)} deadline=100 grace=100 hydra.run.dir=run")
@@ -159,7 +160,6 @@ def kill_twenty_times():
         assert json.loads(Path("run/privacy.json").read_text())[0]["steps"] >= 2 * len(Path("messages").read_text())
 
 
-@pytest.mark.slow
 def test_a_run_that_is_killed_twenty_times_reports_no_less_than_it_spent(cli):
     tg.peers.create(nx.path_graph(2), "net")
     succeed([Process(kill_twenty_times, daemon=False)])

@@ -9,6 +9,8 @@ import torchgossip as tg
 from torchgossip.cli import _display, main
 from torchgossip.jobs.average import AverageJob
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_job_that_is_cut_off_is_saved_and_resumes(cli, monkeypatch):
     advance = AverageJob.advance

@@ -250,6 +250,7 @@ def test_without_faults_every_message_counts_in_its_round():
         assert all(rounds == list(range(ROUNDS)) for rounds in world.heard().values()), seed
 
 
+@pytest.mark.slow
 def test_liars_cost_no_honest_node_a_message_or_more_than_twice_the_grace():
     for seed in range(400):
         world = with_liars(seed).run()
@@ -274,6 +275,7 @@ def test_liars_cost_no_honest_node_a_message_after_the_start_where_local_steps_a
         assert all(rounds == list(range(2, ROUNDS)) for rounds in world.run().heard(2).values()), seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tricks", "least", "mean"), [(["prompt", "prompt", "late", "stale"], 0.65, 0.95), ([], 0.35, 0.9)]
 )
@@ -295,6 +297,7 @@ def test_a_site_behind_a_link_that_is_slower_than_the_grace_hears_and_is_heard(w
         assert min(map(len, world.run().heard(age=50).values())) >= 33, seed
 
 
+@pytest.mark.slow
 def test_after_cuts_restarts_and_late_starts_the_honest_are_together_again():
     """A node that comes back too late to find the others must not finish."""
     seen = Counter()

@@ -74,6 +74,7 @@ def tensor_bytes():
     return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
 
 
+@pytest.mark.slow
 def test_neighbours_that_misbehave(here, monkeypatch):
     gc.collect()
     made, empty, before, held = [], torch.empty, tensor_bytes(), []
@@ -229,6 +230,7 @@ def lines(name, key):
     return [json.loads(line)[key] for line in text[: text.rfind("\n") + 1].splitlines()]
 
 
+@pytest.mark.slow
 def test_a_neighbour_that_freezes_is_killed_and_comes_back_from_an_old_checkpoint(here):
     names = ["a", "bb", "victim"]
     roster = tg.peers.create(nx.complete_graph(names), "net")

@@ -60,6 +60,7 @@ def rule_of(name):
     return globals()[name](1) if name in globals() else make_rule(name, assumed_byzantine=1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too few neighbours")
 @pytest.mark.parametrize(
     ("name", "settings"),
@@ -107,6 +108,7 @@ def mixed(roster, x, rule, weights, arrived):
     return torch.stack(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too few neighbours")
 @pytest.mark.parametrize("name", [name for name in LOCAL if name != "UBAR"])
 @pytest.mark.parametrize("case", ["metropolis", "lost links", "nan", "huge", "ties"])

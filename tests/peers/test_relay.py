@@ -253,6 +253,7 @@ def proxy(password):
 LINE = "peer roster=net model=linear byzantine=0 rounds=3"
 
 
+@pytest.mark.slow
 def test_the_check_tells_what_is_down_and_no_password_is_shown(cli, monkeypatch):
     sites, line = roster(nx.path_graph(2)), f"{LINE} name=0 check=true deadline=0.3"
     assert (

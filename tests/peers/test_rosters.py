@@ -99,6 +99,7 @@ def test_sites_as_people_save_them(sites):
             assert read_sites(sites) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

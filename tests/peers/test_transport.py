@@ -159,6 +159,7 @@ def test_two_ends_that_both_dial_keep_one_connection(pair):
         assert [link.current for link in links] == kept
 
 
+@pytest.mark.slow
 def test_a_quiet_connection_is_kept_alive_and_a_silent_one_given_up(pair, monkeypatch):
     monkeypatch.setattr(channel, "KEEPALIVE", 0.02)
     with peer(without_address(pair, "b"), "a", patience=0.01) as a:

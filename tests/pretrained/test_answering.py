@@ -12,6 +12,8 @@ from tiny_models import TEXT, TUNE, WORDS, ids
 
 import torchgossip as tg
 
+pytestmark = pytest.mark.slow
+
 ASK = "{% if add_generation_prompt %}assistant {% endif %}"
 USUAL = "[CLS] {% for m in messages %}{{ m.role }} {{ m.content }} [END] a {% endfor %}" + ASK
 # As reasoning models' templates do, it writes the last answer differently from the earlier ones.
@@ -86,7 +88,6 @@ def test_a_template_that_cannot_write_the_answers_is_refused(here, template, cau
         as_trained(chat("cat", "pie"))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("template", [USUAL, None])
 def test_the_run_and_the_pipeline_give_the_answers_that_were_taught(cli, template):
     base_with(template)
@@ -111,7 +112,6 @@ def test_the_run_and_the_pipeline_give_the_answers_that_were_taught(cli, templat
     assert math.log(run.metrics[-1]["perplexity_mean_model"]) == pytest.approx(sum(surprises) / len(surprises), 1e-2)
 
 
-@pytest.mark.slow
 def test_an_audit_judges_answers_by_their_perplexity(cli):
     base_with(USUAL)
     line = TUNE.replace("train ", "audit ").replace("byzantine=0 attack=none rule=plain", "byzantine=1")

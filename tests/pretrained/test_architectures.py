@@ -11,6 +11,8 @@ from tiny_models import SMALL, TEXT, TUNE
 import torchgossip as tg
 from torchgossip.pretrained import _adapters, _exporting
 
+pytestmark = pytest.mark.slow
+
 EYES = SMALL | {"image_size": 32, "patch_size": 16, "initializer_range": 0.2}
 TOKENS = {key: TEXT[key] for key in ("vocab_size", "pad_token_id", "eos_token_id")}
 DECODER = TEXT | {"num_key_value_heads": 2, "head_dim": 8}
@@ -51,7 +53,6 @@ def assert_all_adapters_moved(run):
     assert sum(p.numel() for name, p in trained.items() if "lora_" not in name) < 700  # a head, and no body
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [*TEXTS, *IMAGES, *TIMM, "MambaForCausalLM"])
 def test_a_dozen_go_from_lora_to_a_pipeline(cli, name):
     transformers = tiny.library()
@@ -119,7 +120,6 @@ def test_a_model_that_sees_its_padding_is_reported_and_predicts_without_any(here
     assert all(batch["attention_mask"].all() for batch in train.encoder.batches(texts))
 
 
-@pytest.mark.slow
 def test_an_export_that_differs_from_its_run_is_not_kept(cli, monkeypatch):
     tiny.model("BertModel", **TEXT), tiny.tokenizer(), tiny.notes()
     cli(f"{TUNE} data=table data.path=notes.csv data.text=note data.target=topic rounds=1 local_steps=3")

@@ -13,6 +13,8 @@ import torchgossip as tg
 from torchgossip.files import edition
 from torchgossip.pretrained import PretrainedEncoder, _files
 
+pytestmark = pytest.mark.slow
+
 TEMPLATE = "{% for m in messages %}{{ m.content }} [END] {% endfor %}"
 
 

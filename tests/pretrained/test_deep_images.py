@@ -7,6 +7,8 @@ from PIL import Image
 
 import torchgossip as tg
 
+pytestmark = pytest.mark.slow
+
 transformers = pytest.importorskip("transformers")
 
 

@@ -20,6 +20,8 @@ import torchgossip as tg
 from torchgossip.jobs.data import shared_encoder
 from torchgossip.support import memory
 
+pytestmark = pytest.mark.slow
+
 CALM = "train topology=complete topology.nodes=2 byzantine=0 attack=none rule=plain eval_every=0 hydra.run.dir=run"
 TRAIN = f"{CALM} model=pretrained optimizer=adamw optimizer.lr=0.02"
 NOTES = f"{TRAIN} data=table data.path=notes.csv data.text=note"

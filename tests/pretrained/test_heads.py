@@ -10,6 +10,8 @@ from tiny_models import TEXT, TUNE
 
 import torchgossip as tg
 
+pytestmark = pytest.mark.slow
+
 NLI = ["ENTAILMENT", "NEUTRAL", "CONTRADICTION"]
 
 
@@ -61,7 +63,6 @@ def test_a_head_that_answers_in_a_quantitys_units_goes_on_doing_so(here):
     assert not said
 
 
-@pytest.mark.slow
 def test_lists_of_labels_are_learnt_and_exported_by_name(cli):
     old = base_knowing(["pets", "food", "other"])
     texts = tiny.notes(tags=["pets", "food,work", "work", "pets,food", "food", "pets,work"] * 3)

@@ -11,6 +11,8 @@ from tiny_models import TEXT, TUNE, ids
 
 import torchgossip as tg
 
+pytestmark = pytest.mark.slow
+
 TYPED = {"model_input_names": ["input_ids", "token_type_ids", "attention_mask"]}
 
 
@@ -32,7 +34,6 @@ def test_a_pair_has_its_separator_and_types_and_loses_its_longer_text(here):
     assert triggered["token_type_ids"][0].tolist() == [0, 0, 0, 0, 0, 1, 1, 0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tokenizer", "wanted"),
     [("BertModel", TYPED, "[CLS] cat [SEP] dog [SEP]"), ("GPT2Model", {"single": None}, "cat [SEP] dog")],

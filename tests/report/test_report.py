@@ -10,6 +10,8 @@ from folders import table
 from torchgossip.report.collecting import collect
 from torchgossip.report.comparing import comparisons
 
+pytestmark = pytest.mark.slow
+
 
 def store(name, rule="GCR", attack="ALIE", byzantine=2, seed=0, score=0.5, status="finished", **settings):
     """A run's folder, with a score of the test's choosing."""

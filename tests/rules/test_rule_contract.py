@@ -26,6 +26,7 @@ def test_the_suite_covers_every_rule():
     assert {name for name, c in classes.items() if hasattr(c, "check") and not c.__abstractmethods__} == set(RULES)
 
 
+@pytest.mark.slow
 @every_rule
 @both_kernels
 def test_equals_the_reference(name, kernel):
@@ -51,6 +52,7 @@ def test_an_attack_equals_its_messages(name, kernel):
     assert_close(x, expected(name, problem, messages))
 
 
+@pytest.mark.slow
 @every_rule
 @pytest.mark.parametrize("assumed", [0, 1, 3])
 def test_wrong_assumptions(name, assumed):
@@ -59,6 +61,7 @@ def test_wrong_assumptions(name, assumed):
     assert_close(x, expected(name, problem, assumed=[assumed] * 20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in RULES if name != "GCR"])
 @both_kernels
 def test_metropolis_weights(name, kernel):
@@ -104,6 +107,7 @@ def test_relabelling(name):
     assert_close(other.gossip(name).step(other.x, other.messages)[0], x[old])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*ROBUST, "Oracle", "Isolated"])
 @both_kernels
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -59,6 +59,7 @@ def satisfies_gcr(problem, x, tau, step, spent):
     return tau == 0 or norms[norms >= tau * (1 - 1e-12)].sum() >= needed * (1 - 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("random_messages", [False, True])
 @given(problems(), st.booleans(), st.booleans())
 def test_theorem_1(random_messages, problem, oracle, simplified):
@@ -76,6 +77,7 @@ def test_the_theorem_is_not_met_by_standing_still():
     assert all(tau > 0 and not after.equal(before) for before, after, tau in rounds_of(problem, gossip, False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [{}, {"simplified": True}, {"simplified": True, "oracle": True}])
 @given(problems(), st.booleans(), st.sampled_from(["auto", "theorem"]))
 def test_over_clipping_and_the_simplified_form_satisfy_the_gcr(form, problem, random_messages, step):

@@ -16,6 +16,7 @@ STORED = Path(__file__).parents[1] / "stored_runs/first_edition"
 OLD = yaml.safe_load((STORED / "run/config.yaml").read_text())
 
 
+@pytest.mark.slow
 def test_a_released_run_keeps_its_split_columns_values_and_graph(cli):
     """Today its table and its graph are read otherwise in every one of those. `expected.json` is from its release."""
     shutil.copytree(STORED, ".", dirs_exist_ok=True)

@@ -21,6 +21,7 @@ X = RANDOM.normal(500, 20, (300, 3))
 SIDE = X[:, 0] > 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "more"),
     [

@@ -12,6 +12,8 @@ from samples import assert_close
 
 import torchgossip as tg
 
+pytestmark = pytest.mark.slow
+
 RUN = f"{SMALL} checkpoint_every=2 hydra.run.dir=run"
 
 

@@ -134,6 +134,7 @@ def test_another_inner_rule_drops_the_defaults_of_the_first():
     assert kept == wrapped("Krum", assumed_byzantine=2)["rule"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["hydra.run.dir=run", "-m hydra.sweep.dir=run"])
 def test_a_key_that_was_added_with_a_plus_may_become_one_of_ours(cli, flags):
     Path("pushing.py").write_text(

@@ -165,6 +165,7 @@ def test_numbered_graphs(round_trip, name):
         assert_same(round_trip(NUMBERED_WRITERS[name], graph), graph)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer", MATRIX_WRITERS)
 def test_matrices(round_trip, writer):
     for kind, matrix in MATRICES.items():

@@ -14,6 +14,8 @@ from torch.utils.data import TensorDataset
 
 import torchgossip as tg
 
+pytestmark = pytest.mark.slow
+
 DATA = classification(classes=4, dtype=torch.float64)
 SHARDS = tg.partitions.label_shards(DATA, 4, 1)  # so each node lacks some classes
 

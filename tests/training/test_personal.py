@@ -40,6 +40,7 @@ def on_fresh_rows(model, site):
     return float(right[y == 0].mean() + right[y == 1].mean()) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "attack", "byzantine", "holds"),
     [
@@ -60,6 +61,7 @@ def test_every_clinic_ends_near_the_better_of_alone_and_shared(rule, attack, byz
     assert (choices[:4].count("shared") >= 3) == holds and choices[4] != "shared"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("positives", [0, 4])
 def test_a_site_without_the_rare_class_keeps_a_model_that_finds_it(positives):
     shards = [patients(800, site % 4, site) for site in range(5)]
@@ -105,6 +107,7 @@ def test_the_three_models_are_what_plain_runs_give(executor):
     assert "as the shared model has diverged" in str(diverged.outcomes(shards[0])["2"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finished", [0, 5, 12])
 def test_it_resumes_exactly_in_any_phase(finished):
     shards = [classification(50, seed=node) for node in range(4)]

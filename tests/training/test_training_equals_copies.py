@@ -108,6 +108,7 @@ def numbers(shape=(5,)):
     return classification(shape=shape, dtype=torch.float64)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*performance drop")
 @pytest.mark.parametrize(
     ("name", "executor"),
@@ -196,6 +197,7 @@ def test_frozen_parameters_are_not_gossiped():
     assert trainer.node_model(2)[1].weight.equal(model[1].weight)
 
 
+@pytest.mark.slow
 def test_a_torchvision_resnet():
     model, shards = tg.models.resnet((1, 8, 8), 3), [classification(4, (1, 8, 8), seed=seed) for seed in (0, 1)]
     trainer = tg.Trainer(model, shards, small_gossip(2), SGD, batch_size=4, gossip_steps=0)
