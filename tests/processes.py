@@ -13,7 +13,8 @@ from torchgossip.cli import main
 
 CONTEXT = multiprocessing.get_context("forkserver")
 _OWN = [f"torchgossip.{name}" for name in ("cli._main", "jobs.train", "jobs.peer", "runs._tensorboard")]
-CONTEXT.set_forkserver_preload(["torch._dynamo", "pytest", "cryptography.x509", *_OWN])
+_LIBRARIES = ["torch._dynamo", "pytest", "cryptography.x509", "pandas", "jinja2", "PIL.PngImagePlugin", "dp_accounting"]
+CONTEXT.set_forkserver_preload([*_LIBRARIES, *_OWN])
 PATIENCE = 120  # seconds
 
 

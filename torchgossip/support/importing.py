@@ -8,16 +8,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+_somebody_froze = False  # it is remembered, since counting the frozen objects goes through all of them
+
 
 @contextmanager
 def uncollected() -> Iterator[None]:
     """Pause the garbage collector, which would go through everything imported so far again and again."""
+    global _somebody_froze
     was_on = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if not gc.get_freeze_count():  # or this would thaw what somebody else froze
+        _somebody_froze = _somebody_froze or gc.get_freeze_count() > 0
+        if not _somebody_froze:  # or this would thaw them
             gc.freeze()
             gc.unfreeze()  # it is all in the oldest generation now, without a pass through each younger one
         if was_on:
