@@ -4,6 +4,7 @@ import json
 import math
 import os
 import random
+import re
 import shutil
 import signal
 import threading
@@ -185,7 +186,8 @@ def test_sites_that_hear_each_other_but_are_too_few_to_mix_do_not_finish(cli):
     a, b = (f"{common} name={name} hydra.run.dir={name}" for name in "ab")
     threading.Thread(target=echoing, args=(roster, "b", "a", torch.zeros(650)), daemon=True).start()
     said, summary = cli(a, fails=True), summary_of("a")
-    assert "Warning: a did not mix in round 1" in said.err and "without having mixed once" in said.err
+    assert re.search(r"^Warning: a did not mix in round 1.* \(\d{4}-\d\d-\d\d [\d:]{8}\)$", said.err, re.MULTILINE)
+    assert "without having mixed once" in said.err
     assert (summary["status"], summary["mixed_rounds"]) == ("cut off", 0) and "in 0 of 4 rounds" in said.out
     assert summary["neighbours"]["b"]["dropped"] == 0 < summary["neighbours"]["b"]["unused"]
     assert "in 0 of 5 rounds" in cli(a, "quorum=0").out

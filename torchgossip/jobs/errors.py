@@ -43,15 +43,15 @@ def reported(with_traceback: bool | None = None) -> Iterator[None]:
 
 @contextmanager
 def timed() -> Iterator[None]:
-    """Within it, warnings start with the time, for a log that is read long afterwards."""
+    """Within it, warnings end with the time, for a log that is read long afterwards. Scripts look for their start."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *place, **more: _show_warning(message, opening=f"{watching.now()} ")
+        warnings.showwarning = lambda message, *place, **more: _show_warning(f"{message} ({watching.now()})")
         yield
 
 
-def _show_warning(message: Warning | str, *place: Any, opening: str = "", **more: Any) -> None:
+def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
     if process.rank() == 0:
-        print(f"{opening}Warning: {message}", file=sys.stderr, flush=True)
+        print(f"Warning: {message}", file=sys.stderr, flush=True)
 
 
 def _message(error: BaseException) -> str:
