@@ -134,8 +134,10 @@ def drill() -> None:
             line = (
                 f"peer roster={roster} name={host} rounds=1500 settle=20 threads=1 hydra.run.dir={hosts.folder}/{host}"
             )
-            own = {proxies.USER: "site", proxies.PASSWORD: "word"} if host == 3 else {}
-            words = [*within[host], *_COMMAND, *line.split(), *[f"proxy={proxy}"] * bool(own)]
+            words, own = [*within[host], *_COMMAND, *line.split()], {}
+            if host == 3:
+                words.append(f"proxy={proxy}")
+                own = {proxies.USER: "site", proxies.PASSWORD: "word"}
             sites.append(stack.enter_context(subprocess.Popen(words, env=os.environ | own, **quiet)))
             stack.callback(sites[-1].kill)
         while sites[0].poll() is None and not any((hosts.folder / "0").glob("checkpoints/round_000005*")):

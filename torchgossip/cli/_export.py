@@ -58,4 +58,5 @@ def whose(stored: Run, node: int | None) -> str:
     if not stored.metrics and name is None:
         return "the export"
     kept = stored.kept[node or 0] if stored.kept and name is not None else "shared"
-    return ("the mean model" if name is None else f"node {name}") + f" ({kept})" * bool(stored.config.get("personal"))
+    text = "the mean model" if name is None else f"node {name}"
+    return f"{text} ({kept})" if stored.config.get("personal") else text

@@ -127,7 +127,8 @@ class Learner:
         }
         if earlier := self.start.earlier:
             facts["Start"] = f"the model in {earlier.path}"
-            facts["Start"] += ", whose training rows are neither tested nor held back" * bool(self.start.history)
+            if self.start.history:
+                facts["Start"] += ", whose training rows are neither tested nor held back"
         if self._validation:
             held = span(torch.tensor([len(part) for part in self._validation]))  # type: ignore[arg-type]
             facts["Personal"] = f"{held} samples are held back, to choose the shared model, a tuned one or one alone"

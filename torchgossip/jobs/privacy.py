@@ -104,11 +104,12 @@ def facts(local: LocalTraining) -> dict[str, str]:
     def span(values: list[float]) -> str:
         return " to ".join(dict.fromkeys(f"{value:.3g}" for value in (min(values), max(values))))
 
-    whose = f" at {len(accounts)} of the nodes" * (len(accounts) < len(local.accounts))
-    text = (
-        f"ε = {span([own.privacy.epsilon for own in accounts])} at δ = {span([own.delta for own in accounts])}{whose}"
-    )
+    text = f"ε = {span([own.privacy.epsilon for own in accounts])} at δ = {span([own.delta for own in accounts])}"
+    if len(accounts) < len(local.accounts):
+        text += f" at {len(accounts)} of the nodes"
     text += f", for one row and not for a person with several; noise multiplier {span([own.noise for own in accounts])}"
-    if spent := max(own.spent()["epsilon"] for own in accounts) * any(own.earlier or own.steps for own in accounts):
-        text += f"; {spent:.3g} is spent"
-    return {"Privacy": text + ". A rehearsal: the noise follows from the seed" * accounts[0].stream.is_seeded}
+    if any(own.earlier or own.steps for own in accounts):
+        text += f"; {max(own.spent()['epsilon'] for own in accounts):.3g} is spent"
+    if accounts[0].stream.is_seeded:
+        text += ". A rehearsal: the noise follows from the seed"
+    return {"Privacy": text}

@@ -34,9 +34,9 @@ class Start:
         self.history = run.history or (None if run.is_export else data.history_of(run.config, own, run.fingerprints))
         if self.history is None:
             cause = "is an export, which holds nothing of its rows" if run.is_export else "has no record of its rows"
+            remedy = "Give only new rows, or give its run as init" if run.is_export else "Give only new rows"
             warnings.warn(
-                f"{run.path} {cause}. If it was trained on rows that are tested here, the scores flatter. Give only "
-                f"new rows{', or give its run as init' * run.is_export}.",
+                f"{run.path} {cause}. If it was trained on rows that are tested here, the scores flatter. {remedy}.",
                 stacklevel=1,
             )
         before, now = (str(each["loss"]["_target_"]) for each in (run.config, config))

@@ -251,7 +251,7 @@ class Exchange:
 def _callings(setup: Setup, own: Site, site: Site) -> dict[str, Call]:
     """The ways in which this node calls a neighbour, by the words for each."""
     proxy, theirs = setup.proxy, site.certificate
-    by = f", by the proxy {proxy}" * bool(proxy)
+    by = f", by the proxy {proxy}" if proxy else ""
     if own.address or site.address:
         context, address = tls.context(setup.key, own.certificate, [theirs], False), site.address
         return {f"direct, to {address}{by}": lambda _: tls.dial(address, proxy, context, theirs)} if address else {}

@@ -297,8 +297,7 @@ class PretrainedEncoder(Encoder):
     def beside_an_export(self, trained: dict[str, Any], outputs: int | None) -> dict[str, Any]:
         """The weights that an export does not hold as they are: adapters are merged, and a head may be scaled."""
         loaded, has_adapters = self.pretrained._loaded(outputs), self.pretrained.sizes["lora"] is not None
-        kept = {name: value for name, value in trained.items() if has_adapters or (outputs and loaded.is_in_head(name))}
-        return kept
+        return {name: value for name, value in trained.items() if has_adapters or (outputs and loaded.is_in_head(name))}
 
     def signature(self) -> str:
         """The data's own scaling is undone, so only its classes count among images."""

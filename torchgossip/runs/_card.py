@@ -97,8 +97,9 @@ def _inputs(encoder: Any) -> str:
     if data is None:
         return "Whatever its dataset gave it."
     if isinstance(data, ImageEncoder) or (data is not encoder and isinstance(data, ArrayEncoder)):
-        side = f", scaled and cropped about the centre to {data.shape[-1]} pixels a side" * (data is encoder)
-        return f"Images{side}."
+        if data is not encoder:  # a pretrained model prepares them itself
+            return "Images."
+        return f"Images, scaled and cropped about the centre to {data.shape[-1]} pixels a side."
     if isinstance(data, ArrayEncoder):
         return f"Arrays of the shape {list(_shape(data))}, in their own units."
     if data.text:
@@ -134,7 +135,9 @@ def _examples(
     else:
         imports, rows = "", f"[{_code(_row(encoder, None))}]"
     lines = [f"{imports}import torchgossip as tg\n", 'model = tg.load_run(".")', f"inputs = {rows}  # made up"]
-    lines += ["print(model.predict(inputs))", *["print(model.probabilities(inputs))"] * about["has_probabilities"]]
+    lines.append("print(model.predict(inputs))")
+    if about["has_probabilities"]:
+        lines.append("print(model.probabilities(inputs))")
     return [*found, "\n".join(lines)]
 
 
@@ -165,13 +168,18 @@ def _for_transformers(encoder: Any, about: Mapping[str, Any]) -> str:
     head = "ForImageClassification" if is_image else "ForCausalLM" if writes else "ForSequenceClassification"
     forms = {"plain": '"A text"', "pair": '{"text": "A text", "text_pair": "Another"}'}
     forms["chat"] = '[{"role": "user", "content": "A question"}]' if writes else forms["plain"]
-    example = 'Image.new("RGB", (64, 64))' if is_image else forms[encoder.data.form] + ", max_new_tokens=8" * writes
-    lines = ["import transformers", *["from PIL import Image"] * is_image]
+    example = 'Image.new("RGB", (64, 64))' if is_image else forms[encoder.data.form]
+    if writes:
+        example += ", max_new_tokens=8"
+    lines = ["import transformers"]
+    if is_image:
+        lines.append("from PIL import Image")
     if not about["is_adapter"]:
         return "\n".join([*lines, "", f'model = transformers.pipeline("{task}", ".")', f"print(model({example}))"])
     base = encoder.pretrained.base
-    options = f", revision={_code(base.revision)}" * bool(base.revision)
-    options += ', config=transformers.AutoConfig.from_pretrained("."), ignore_mismatched_sizes=True' * (not writes)
+    options = f", revision={_code(base.revision)}" if base.revision else ""
+    if not writes:
+        options += ', config=transformers.AutoConfig.from_pretrained("."), ignore_mismatched_sizes=True'
     lines += [
         "from peft import PeftModel",
         "",

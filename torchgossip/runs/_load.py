@@ -200,9 +200,8 @@ class Run:
     @property
     def _threshold(self) -> float:
         """What a table's encoder, which takes the sign of a logit, must have taken off the outputs."""
-        return 0.5 * (
-            _risks.takes_probabilities(self.config["loss"]) and not isinstance(self.encoder, encoders.Encoder)
-        )
+        is_shifted = _risks.takes_probabilities(self.config["loss"]) and not isinstance(self.encoder, encoders.Encoder)
+        return 0.5 if is_shifted else 0.0
 
     def _instance(self, node: int | None, model: nn.Module | None) -> nn.Module:
         return self._model(node) if model is None else _loaded(layout.clone(model), self.state_dict(node))
@@ -274,7 +273,7 @@ class Run:
         for row in reversed(self.metrics):
             found = {key.removesuffix(ending): v for key, v in row.items() if key.endswith(ending) and "/" not in key}
             if scores := {name: value for name, value in found.items() if math.isfinite(value)}:
-                whose = ", as the mean over the nodes" * (node is not None and len(self.parameters) > 1)
+                whose = ", as the mean over the nodes" if node is not None and len(self.parameters) > 1 else ""
                 return {"scores": scores, "scored": f"on the test rows after round {row['round']:,}{whose}"}
         return {"scores": {}, "scored": ""}
 

@@ -58,10 +58,10 @@ class StoredRun:
         return state
 
     def _refuse(self, reason: str, offers_init: bool = False) -> None:
-        raise ValueError(
-            f"Cannot continue the run in {self._folder}: {reason}, or choose another hydra.run.dir."
-            + f" There, init={self._folder} carries on from this run's model with new rows." * offers_init
-        )
+        message = f"Cannot continue the run in {self._folder}: {reason}, or choose another hydra.run.dir."
+        if offers_init:
+            message += f" There, init={self._folder} carries on from this run's model with new rows."
+        raise ValueError(message)
 
 
 def _config_without_checkpoint(folder: Path) -> dict[str, Any] | None:

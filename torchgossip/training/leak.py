@@ -41,7 +41,8 @@ class Leak:
     def __init__(self, local: LocalTraining, test: Dataset[Any], rounds: int) -> None:
         self._local, self._targets, self._heard = local, [], 0
         sizes, groups, homes = local.loader.sizes, np.array(sites.groups_of(test)), sites.homes(local.shards)
-        for node in np.argsort(sizes, kind="stable")[: _NODES * (len(sizes) > 1)].tolist():
+        smallest = np.argsort(sizes, kind="stable")[:_NODES].tolist() if len(sizes) > 1 else []
+        for node in smallest:
             own = np.flatnonzero(np.isin(groups, [site for site, home in homes.items() if home == node]))
             others = own if len(own) else np.arange(inspection.length(test, "The test set"))
             parts = [_some(local.shards[node], np.arange(sizes[node])), _some(test, others)]
@@ -66,7 +67,8 @@ class Leak:
                 gains = self._gains(models, target).nan_to_num(0, 0, 0)
                 target.sums += (gains / gains.std()).nan_to_num(0, 0, 0)  # late messages differ less, and tell as much
                 target.offset.zero_()
-        self._heard *= round not in self._due
+        if round in self._due:
+            self._heard = 0
 
     def _gains(self, models: list[nn.Module], target: _Target) -> Tensor:
         local, losses, classes = self._local, [], []

@@ -19,7 +19,8 @@ def run(job: PeerJob, config: Config, own: Config, watcher: Watcher) -> None:
     meetings, hidden = job.peer.check()
     watcher.table({name: _line(meeting) for name, meeting in meetings.items()})
     troubles = [f"{name} {meeting.problem}" for name, meeting in meetings.items() if meeting.problem]
-    troubles += [hidden.removesuffix(".")] * bool(hidden)
+    if hidden:
+        troubles.append(hidden.removesuffix("."))
     if links := [meeting for meeting in meetings.values() if not meeting.problem]:
         work, size, steps = _work(job), job.peer.message_size(config["gossip"].get("bits")), config["gossip"]["steps"]
         exchange = _exchange(links, size)
@@ -48,7 +49,7 @@ def advice(links: list[Meeting], config: Config, work: float, size: int, least: 
         if gain > 4 / 3:
             found.append(
                 f"More local steps would pay: with local_steps={wanted} and fewer rounds, the same steps are done "
-                f"{gain:.1f} times as fast{' again' * len(found)}."
+                f"{gain:.1f} times as fast{' again' if found else ''}."
             )
     return found
 

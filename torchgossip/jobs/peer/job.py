@@ -272,7 +272,8 @@ class PeerJob(Job):
         config, facts = self._config, self._learner.facts()
         whose = f"a shard ({name_of(config['partition'])})" if config["shard"] else "all of the training part"
         facts["Data"] = f"{name_of(config['data'])}: {len(self._learner.data.shards[0]):,} samples, {whose}"
-        facts["Training"] += ", drawn from this site's secret" * (self._notes.secret is not None)
+        if self._notes.secret is not None:
+            facts["Training"] += ", drawn from this site's secret"
         if self._phases.settling:
             facts["Settling"] = f"{self._phases.settling:,} more rounds, with exact messages and no local steps"
             if layout.local_state(self._model):
@@ -301,9 +302,14 @@ def _about(config: Config, roster: Roster, rule: Rule | VectorRule, peer: Attend
             stacklevel=1,
         )
     names, address = checks.some(sorted(peer.neighbours, key=roster.row), 12), roster.sites[peer.name].address
-    excluded = checks.some(name for name in peer.neighbours if name not in peer.wanted)
-    return {
+    facts = {
         "Node": f"{peer.name}, one of {len(roster.sites):,}, {f'on {address}' if address else 'only dialling out'}",
-        "Neighbours": f"{names or 'none'}; {assumed} may be Byzantine" + f"; excluded: {excluded}" * bool(excluded),
-        "Rule": configs.name(config["rule"]) + f", step size {peer.step_size:.4g}" * isinstance(rule, Rule),
+        "Neighbours": f"{names or 'none'}; {assumed} may be Byzantine",
+        "Rule": configs.name(config["rule"]),
     }
+    excluded = [name for name in peer.neighbours if name not in peer.wanted]
+    if excluded:
+        facts["Neighbours"] += f"; excluded: {checks.some(excluded)}"
+    if isinstance(rule, Rule):
+        facts["Rule"] += f", step size {peer.step_size:.4g}"
+    return facts

@@ -114,10 +114,11 @@ class Log:
 
     def _announce(self, stats: PeerStats) -> None:
         present = set(stats.answered)
-        news = [f"moved up by {stats.skipped:,} to join the neighbours"] * bool(stats.skipped)
+        news = [f"moved up by {stats.skipped:,} to join the neighbours"] if stats.skipped else []
         for name, neighbour in stats.neighbours.items():
             if name in present:
-                news += [f"{name} is back"] * (name not in self._present)
+                if name not in self._present:
+                    news.append(f"{name} is back")
             elif self._is_news(name, neighbour.problem) or name in self._present:
                 news.append(f"{name} {neighbour.problem}")
         self._present = present

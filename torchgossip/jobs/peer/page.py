@@ -47,7 +47,8 @@ def _chart(score: Score, rows: list[Row], untrained: float) -> Chart | None:
     columns = {"together": score.column, "alone": ALONE + score.column}
     curves = {name: [(row["round"], row.get(column, math.nan)) for row in rows] for name, column in columns.items()}
     curves = {name: [point for point in points if math.isfinite(point[1])] for name, points in curves.items()}
-    curves = {name: [(0, untrained)] * math.isfinite(untrained) + points for name, points in curves.items() if points}
+    start = [(0, untrained)] if math.isfinite(untrained) else []
+    curves = {name: start + points for name, points in curves.items() if points}
     if not curves:
         return None
     rounds, values = zip(*(point for points in curves.values() for point in points), strict=True)

@@ -33,8 +33,8 @@ class Pipe:
     def serve(self, end: socket.socket, events: int, room: memoryview) -> None:
         """At most one gulp each way, so that no link holds up another."""
         side = self._ends.index(end)
-        for way in [side] * bool(events & selectors.EVENT_READ) + [1 - side] * bool(events & selectors.EVENT_WRITE):
-            if self._is_open[way]:
+        for way, event in ((side, selectors.EVENT_READ), (1 - side, selectors.EVENT_WRITE)):
+            if events & event and self._is_open[way]:
                 self._pass(way, room)
         self._watch()
 
@@ -80,8 +80,11 @@ class Pipe:
 
     def _watch(self) -> None:
         for side, end in enumerate(self._ends):
-            reads, is_awaited = self._is_open[side] and not self._is_stuck[side], self._is_stuck[1 - side]
-            events = selectors.EVENT_READ * reads | selectors.EVENT_WRITE * is_awaited
+            events = 0
+            if self._is_open[side] and not self._is_stuck[side]:
+                events |= selectors.EVENT_READ
+            if self._is_stuck[1 - side]:
+                events |= selectors.EVENT_WRITE
             if events != self._events[side]:
                 if self._events[side]:
                     self._selector.unregister(end)

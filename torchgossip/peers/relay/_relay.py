@@ -71,7 +71,8 @@ class Relay:
                 for key, events in self._selector.select(meeting.BEAT / 2):
                     self._serve(key, events)
                 if time.monotonic() >= beat + meeting.BEAT:
-                    self._tend(beat := time.monotonic())
+                    beat = time.monotonic()
+                    self._tend(beat)
         finally:
             for pipe in [*self._pipes]:
                 self._part(pipe)
@@ -106,7 +107,10 @@ class Relay:
             return
         except OSError as error:  # no file is left, so a stranger must give one up
             self._refused[f"for an error here ({error.strerror})"] += 1
-            self._turn_away(self._guests[0]) if self._guests else time.sleep(0.01)
+            if self._guests:
+                self._turn_away(self._guests[0])
+            else:
+                time.sleep(0.01)
             return
         raw.setblocking(False)
         self._guests.append(guest := _Guest(raw, listener.machine(origin), time.monotonic()))
@@ -115,7 +119,7 @@ class Relay:
             self._turn_away(listener.least_wanted(self._guests))
 
     def _hear(self, guest: _Guest) -> None:
-        wanted = meeting.REQUEST.size + meeting.PROOF.size * guest.has_spoken
+        wanted = meeting.REQUEST.size + (meeting.PROOF.size if guest.has_spoken else 0)
         try:
             more = guest.raw.recv(wanted - len(guest.said))
         except BlockingIOError:
@@ -125,8 +129,10 @@ class Relay:
         guest.said += more
         if not more or not meeting.MAGIC.startswith(guest.said[: len(meeting.MAGIC)]):
             self._turn_away(guest)
+        elif len(guest.said) == wanted and guest.has_spoken:
+            self._judge(guest)
         elif len(guest.said) == wanted:
-            self._judge(guest) if guest.has_spoken else self._challenge(guest)
+            self._challenge(guest)
 
     def _challenge(self, guest: _Guest) -> None:
         guest.sites = self._links.get(bytes(guest.said[len(meeting.MAGIC) :]))
@@ -141,7 +147,8 @@ class Relay:
         assert guest.sites is not None
         request, (site, other) = bytes(guest.said[: meeting.REQUEST.size]), guest.sites
         address, length, signature = meeting.PROOF.unpack_from(guest.said, len(request))
-        claim = meeting.claim(request, guest.challenge, address := address.rstrip(b"\0"))
+        address = address.rstrip(b"\0")
+        claim = meeting.claim(request, guest.challenge, address)
         if address in self._others or not site.certificate.has_signed(claim, signature[:length]):
             self._turn_away(guest, meeting.NO_PROOF)
             return
@@ -189,10 +196,8 @@ class Relay:
     def _report(self) -> None:
         names = sorted({name for way in self._pipes.values() for name in way} | {way[0] for way in self._waiting})
         passed = self._passed + sum(sum(pipe.passed) for pipe in self._pipes)
-        text = (
-            f"Connected: {checks.some(names, 50) or 'nobody'}. {len(self._pipes):,} of {len(self._links) // 2:,} links"
-        )
-        text += f" are joined, and {passed:,} bytes have passed."
+        text = f"Connected: {checks.some(names, 50) or 'nobody'}. "
+        text += f"{len(self._pipes):,} of {len(self._links) // 2:,} links are joined, and {passed:,} bytes have passed."
         if self._refused:
             most = checks.some((f"{count:,} {whence}" for whence, count in self._refused.most_common()), 3)
             text += f" Calls turned away: {most}."

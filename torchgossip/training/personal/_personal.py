@@ -35,7 +35,7 @@ class Personal:
         self.shared, self.alone, self.due, self._rounds = shared, shared.twin(), 0, 0
         self._validations = [Validation(self.alone, row, validation[node]) for row, node in enumerate(shared.own)]
         is_small = sum(parameter.numel() for parameter in shared.recipe.model.parameters()) < _SMALL
-        self._fewest_tuned = math.ceil(_STEPS_IF_SMALL / shared.settings.local_steps) * is_small
+        self._fewest_tuned = math.ceil(_STEPS_IF_SMALL / shared.settings.local_steps) if is_small else 0
         self.reopen()
 
     def reopen(self) -> None:

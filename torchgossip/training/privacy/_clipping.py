@@ -45,9 +45,12 @@ def add_one(loss: Tensor, clip: float, sums: Sums) -> None:
     """For one sample's loss."""
     found = torch.autograd.grad(loss, [*sums], allow_unused=True) if loss.requires_grad else ()
     used = [(total, part.to_dense()) for total, part in zip(sums.values(), found, strict=False) if part is not None]
-    factor = float(factors(torch.stack([part.float().norm() for _, part in used]).norm(), clip)) if used else 0
-    for total, part in used if factor else ():
-        total.add_(part, alpha=factor)
+    if not used:
+        return
+    factor = float(factors(torch.stack([part.float().norm() for _, part in used]).norm(), clip))
+    if factor:  # 0 × ∞ would be NaN
+        for total, part in used:
+            total.add_(part, alpha=factor)
 
 
 def add_by_layers(model: nn.Module, losses_of: Callable[[], Tensor], clip: float, sums: Sums) -> Tensor:
@@ -71,12 +74,14 @@ def add_by_layers(model: nn.Module, losses_of: Callable[[], Tensor], clip: float
     if not every or any(call.input.shape[:1] != losses.shape or call.input.ndim < 2 for call in every):
         raise UnsuitedError
     found = iter(torch.autograd.grad(losses.sum(), [call.edge for call in every], allow_unused=True))
-    dtype, parts = next(iter(sums.values())).dtype, []
+    dtype = next(iter(sums.values())).dtype
+    parts: list[_Linear | _Mapped] = []
     for layer, own in calls.items():
         pairs = [
             (call.input.to(dtype), back.to(dtype)) for call, back in zip(own, found, strict=False) if back is not None
         ]
-        parts += [(_Linear if _is_linear(layer) else _Mapped)(layer, pairs)] if pairs else []
+        if pairs:
+            parts.append(_Linear(layer, pairs) if _is_linear(layer) else _Mapped(layer, pairs))
     with torch.no_grad():
         scales = factors(
             sum((part.squares() for part in parts), losses.new_zeros(len(losses), dtype=dtype)).sqrt(), clip
@@ -115,7 +120,7 @@ class _Linear:
     def squares(self) -> Tensor:
         x, back = self._input, self._back
         of_bias = back.sum(1).square().sum(1)
-        total = of_bias * (self._bias is not None)
+        total = torch.zeros_like(of_bias) if self._bias is None else of_bias
         if self._weight is not None and x.shape[1] == 1:  # the gradient is an outer product
             return total + of_bias * torch.linalg.vector_norm(x, dim=(1, 2)).square()
         if self._weight is not None:

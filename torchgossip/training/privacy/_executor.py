@@ -63,8 +63,10 @@ class PrivateExecutor(LoopExecutor):
         seeds.seed_globals(stream.seed("dropout", step), self.x.device)
         for rows in stream.batch(account.size, account.rate, step).split(self._at_once):
             read = partial(loader.read, row, seed=stream.seed("data", step))
-            losses += [self._add(model, row, rows, read, forward, clip, sums, self._by_layers)] if len(rows) else []
-        total /= 1 if self.recipe.task.facts.summed else account.rate * account.size
+            if len(rows):
+                losses.append(self._add(model, row, rows, read, forward, clip, sums, self._by_layers))
+        if not self.recipe.task.facts.summed:
+            total /= account.rate * account.size
         for parameter, gradient in sums.items():
             parameter.grad = gradient.to(parameter.dtype)
         self.take_step(row)
@@ -141,7 +143,8 @@ def _refuse_statistics(recipe: Recipe, loader: Loader) -> None:
     ]
     for name, layer in model.named_modules():
         is_batch_norm = isinstance(layer, nn.modules.batchnorm._BatchNorm)
-        layers += [name] if is_batch_norm and (layer.training or layer.running_mean is None) else []
+        if is_batch_norm and (layer.training or layer.running_mean is None):
+            layers.append(name)
     if layers:
         raise ValueError(
             f"The model takes statistics of its batches, in {checks.some(dict.fromkeys(layers), 3)}, and no account of "
