@@ -19,6 +19,7 @@ from samples import (
     ADAPTIVE_ATTACKS,
     AIMED_ATTACKS,
     ATTACKS,
+    LASTING_ATTACKS,
     RULES,
     assert_close,
     classification,
@@ -36,6 +37,7 @@ CASES = [(rule, "ALIE") for rule in RULES if rule != "Plain"] + [("GCR", attack)
 CASES += [("Plain", "Mimic"), ("IOS", "Dissensus"), ("Median", "Greedy"), ("Trimming", "Spectral"), ("own", "own")]
 CASES += list(zip(("GCR", "Trimming", "GeometricMedian", "Median", "SupportedMedian"), ADAPTIVE_ATTACKS, strict=True))
 CASES += [("BoxedMean", attack) for attack in AIMED_ATTACKS] + [("LedgerMean", "SharpBackdoor")]
+CASES += [("LedgerMean", attack) for attack in LASTING_ATTACKS]
 SETTINGS = {"LedgerMean": {"every": 3, "doubt": 30}}  # its state is saved between two updates
 
 

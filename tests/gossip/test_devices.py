@@ -11,6 +11,7 @@ from samples import (
     ADAPTIVE_ATTACKS,
     AIMED_ATTACKS,
     ATTACKS,
+    LASTING_ATTACKS,
     RULES,
     assert_close,
     classification,
@@ -77,7 +78,7 @@ def test_every_rule(name):
     check(rule=partial(make_rule, name), attack=partial(tg.attacks.ALIE, scale=2.0))
 
 
-@pytest.mark.parametrize("name", [*ATTACKS, *ADAPTIVE_ATTACKS, *AIMED_ATTACKS])
+@pytest.mark.parametrize("name", [*ATTACKS, *ADAPTIVE_ATTACKS, *AIMED_ATTACKS, *LASTING_ATTACKS])
 def test_every_attack(name):
     check(attack=partial(make_attack, name))
 
