@@ -130,3 +130,8 @@ def test_arrays_hold_out_whole_patients_or_the_latest_days(here):
     assert tg.data.npz("b.npz", group="patient")[1].groups.tolist() == [8, 9]
     with pytest.raises(ValueError, match="has test arrays"):
         tg.data.npz("b.npz", together="patient")
+
+
+def test_a_run_that_only_averaged_says_that_it_has_no_model(cli):
+    cli("average rounds=1 hydra.run.dir=mean")
+    assert "which has no model" in cli("predict mean rows.csv out.csv", fails=True).err

@@ -72,6 +72,7 @@ class Run:
     @cached_property
     def encoder(self) -> Any:
         """How the run's data became inputs, and what its classes are called."""
+        self._require_a_model()
         if "encoder" not in self._state:
             raise ValueError(f"{_NO_ENCODER} Or else load .state_dict() into your model, and call that.")
         if self._is_whole_export:
@@ -284,10 +285,13 @@ class Run:
             raise ValueError(f"There is no node {node}. Choose one from 0 to {nodes - 1}.")
         return 0 if nodes == 1 else node
 
-    def _stored(self, node: int | None) -> dict[str, Any]:
-        """All of a model's state but a pretrained base. It shares the run's memory."""
+    def _require_a_model(self) -> None:
         if "layout" not in self._state:
             raise ValueError("This is a run of `average`, which has no model. Use .parameters.")
+
+    def _stored(self, node: int | None) -> dict[str, Any]:
+        """All of a model's state but a pretrained base. It shares the run's memory."""
+        self._require_a_model()
         nodes, node = self._state["nodes"], self._node(node)
         if node is None:
             row = (layout.row_sum(self.parameters) / len(self.parameters)).to(self.parameters.dtype)
