@@ -40,7 +40,7 @@ class Learner:
         labels: of the nodes that get a shard.
         first: the row of the first of them in the whole network.
         private_seed: behind batches and dropout, in place of the config's. The split and the first weights keep that.
-        is_real: whether private steps must draw from the system's generator.
+        is_real: whether private steps must draw from a cryptographic generator.
 
     Attributes:
         start: its shared encoding, and the earlier run.

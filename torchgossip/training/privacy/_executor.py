@@ -61,10 +61,11 @@ class PrivateExecutor(LoopExecutor):
         total = total.to(self.x.device, torch.promote_types(self.x.dtype, torch.float32))
         sums, losses = _views(model, total), []
         seeds.seed_globals(stream.seed("dropout", step), self.x.device)
-        for rows in stream.batch(account.size, account.rate, step).split(self._at_once):
+        batch = stream.batch(account.size, account.rate, step)
+        pieces = batch.tensor_split(math.ceil(len(batch) / self._at_once)) if len(batch) else ()
+        for rows in pieces:
             read = partial(loader.read, row, seed=stream.seed("data", step))
-            if len(rows):
-                losses.append(self._add(model, row, rows, read, forward, clip, sums, self._by_layers))
+            losses.append(self._add(model, row, rows, read, forward, clip, sums, self._by_layers))
         if not self.recipe.task.facts.summed:
             total /= account.rate * account.size
         for parameter, gradient in sums.items():

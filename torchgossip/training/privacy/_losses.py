@@ -7,18 +7,16 @@ import torch
 from torch import Tensor
 
 from torchgossip.training.scoring import rows
+from torchgossip.training.steps.stacked_loss import stacked_loss
 from torchgossip.training.task.definition import Task
 
 
 def row_losses(task: Task, output: Any, target: Any, frequencies: Tensor | None = None) -> Tensor:
     """`[samples]`, each as if it were a batch by itself. `output` and `target` have a row for each."""
-
-    def own(output: Tensor, target: Tensor) -> Tensor:
-        return task.loss(output[None], target[None], frequencies).reshape(())
-
     if isinstance(output, Tensor) and isinstance(target, Tensor):
+        as_nodes = stacked_loss(task, None if frequencies is None else frequencies.expand(len(output), -1))
         with suppress(RuntimeError):  # a user's loss may look at the values
-            return weighted(task, torch.vmap(own, randomness="different")(output, target), target)
+            return weighted(task, as_nodes(output[:, None], target[:, None]), target)
     parts = [rows.take((output, target), slice(row, row + 1)) for row in range(rows.count([target]))]
     losses = [task.loss(one, wanted, frequencies).reshape(()) for one, wanted in parts]
     return weighted(task, torch.stack(losses), target)

@@ -1,7 +1,7 @@
 """Where a private step's batch and noise come from."""
 
 import math
-import os
+import ssl
 
 import numpy as np
 import torch
@@ -36,9 +36,10 @@ class Stream:
 
 
 class SecretStream(Stream):
-    """The operating system's cryptographic generator. Nothing is kept, so no draw can be found or come again.
+    """OpenSSL's cryptographic generator, which the system seeds. Nothing is kept, so no draw can come again.
 
-    PyTorch's own generator keeps 32 bits of its seed, all of which a neighbour could try.
+    PyTorch's own generator keeps 32 bits of its seed, all of which a neighbour could try. `os.urandom` would take a
+    third of a small model's step.
     """
 
     is_seeded = False
@@ -47,7 +48,7 @@ class SecretStream(Stream):
         pass
 
     def seed(self, purpose: str, step: int = 0) -> int:
-        return int.from_bytes(os.urandom(7), "little")
+        return int.from_bytes(ssl.RAND_bytes(7), "little")
 
     def normal(self, count: int, purpose: str, step: int = 0) -> Tensor:
         """By the method of Box and Muller in float64, so that every float32 that is near enough can come out."""
@@ -59,4 +60,5 @@ class SecretStream(Stream):
         return noise.flatten()[:count]
 
     def _uniform(self, count: int, step: int) -> np.ndarray:
-        return (np.frombuffer(os.urandom(8 * count), np.uint64) >> np.uint64(11)).view(np.int64) * 2.0**-53
+        words = np.frombuffer(ssl.RAND_bytes(8 * count), np.uint64)
+        return (words >> np.uint64(11)).view(np.int64) * 2.0**-53

@@ -10,28 +10,28 @@ from torch import Tensor
 
 from torchgossip import losses
 from torchgossip.support import priors
-from torchgossip.training.steps.executor import Recipe
+from torchgossip.training.task.definition import Task
 from torchgossip.training.task.loss_facts import PADDING
 
 _WITHOUT_VMAP = (F.cross_entropy, losses.auto, losses.cross_entropy, losses.logit_adjusted)
 
 
-def stacked_loss(recipe: Recipe) -> Callable[[Tensor, Any], Tensor]:
-    """For outputs `[nodes, batch, width]`. Plain cross-entropy goes without vmap, and any other loss through it."""
-    function, settings = recipe.task.criterion, {}
+def stacked_loss(task: Task, frequencies: Tensor | None) -> Callable[[Tensor, Any], Tensor]:
+    """For outputs `[nodes, batch, …]`. Plain cross-entropy goes without vmap, and any other loss through it."""
+    function, settings = task.criterion, {}
     if type(function) is partial and not function.args:
         settings = {key: value for key, value in function.keywords.items() if key != "weight" or value is not None}
         function = function.func
     is_plain = any(function is known for known in _WITHOUT_VMAP) and settings.keys() <= {"smoothing"}
-    if not is_plain or recipe.task.kind != "multi_class" or recipe.task.is_padded:
-        return partial(_mapped, recipe)
-    prior = None if recipe.frequencies is None else priors.log_prior(recipe.frequencies, **settings)
+    if not is_plain or task.kind != "multi_class" or task.is_padded:
+        return partial(_mapped, task, frequencies)
+    prior = None if frequencies is None else priors.log_prior(frequencies, **settings)
     return partial(_cross_entropy, prior)
 
 
-def _mapped(recipe: Recipe, outputs: Tensor, targets: Any) -> Tensor:
-    frequencies = () if recipe.frequencies is None else (recipe.frequencies,)
-    return torch.vmap(recipe.task.loss, randomness="different")(outputs, targets, *frequencies).reshape(len(outputs))
+def _mapped(task: Task, frequencies: Tensor | None, outputs: Tensor, targets: Any) -> Tensor:
+    more = () if frequencies is None else (frequencies,)
+    return torch.vmap(task.loss, randomness="different")(outputs, targets, *more).reshape(len(outputs))
 
 
 def _cross_entropy(prior: Tensor | None, outputs: Tensor, targets: Tensor) -> Tensor:

@@ -38,7 +38,8 @@ class VmapExecutor(Executor):
         originals = layout.trainable(self._model)
         self._parameters: dict[str, Tensor] = {name: nn.Parameter(views[name].data) for name in originals}
         self._buffers = {name: torch.stack([buffer] * len(x)) for name, buffer in self._model.named_buffers()}
-        self._perceptrons, self._stacked_loss = Perceptrons(self._model, self._parameters), stacked_loss(recipe)
+        self._perceptrons = Perceptrons(self._model, self._parameters)
+        self._stacked_loss = stacked_loss(recipe.task, recipe.frequencies)
         self._losses = compiled(VmapExecutor._all_losses, recipe.compiler)
         # The optimizer is made for one node first, so that parameter groups are chosen by the real shapes.
         single = recipe.new_optimizer(list(originals.values()))
