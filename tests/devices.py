@@ -7,6 +7,7 @@ build of PyTorch can differentiate on.
 
 import contextlib
 import copy
+import threading
 from types import SimpleNamespace
 from unittest import mock
 
@@ -110,8 +111,8 @@ class _Literals(TorchFunctionMode):
         kwargs = kwargs or {}
         if func in (torch.tensor, torch.as_tensor, torch.Tensor.new_tensor):
             is_method = func is torch.Tensor.new_tensor
-            device = kwargs.get("device") or (args[0].device if is_method else None)
-            if device and torch.device(device).type == DEVICE.type and not isinstance(args[-1], torch.Tensor):
+            device = kwargs.get("device") or (args[0] if is_method else torch.empty(())).device
+            if torch.device(device).type == DEVICE.type and not isinstance(args[-1], torch.Tensor):
                 return func(*args, **kwargs | {"device": CPU}).to(DEVICE)
         if func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(args[0], Remote):
             index = args[1] if isinstance(args[1], tuple) else (args[1],)
@@ -131,6 +132,8 @@ def second_device(default=False):
         for context in (mock.patch.object(torch, DEVICE.type, module, create=True), _Factories(), _Literals()):
             stack.enter_context(context)
         if default:
+            # On PyTorch 2.9, a default that was set back to None would break other libraries in later tests.
+            stack.enter_context(mock.patch.object(torch, "_GLOBAL_DEVICE_CONTEXT", threading.local()))
             torch.set_default_device(DEVICE)
             stack.callback(torch.set_default_device, None)
         yield DEVICE

@@ -115,6 +115,7 @@ def check_policies():
 
 
 @pytest.mark.skipif(sys.platform != "linux" or os.sched_getscheduler(0) != os.SCHED_OTHER, reason="Linux's default")
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="PyTorch 2.9 gives gloo's threads no names to find them by")
 def test_only_the_threads_of_gloo_are_rescheduled(here):
     succeed(ranks(2, check_policies))
 

@@ -1,6 +1,7 @@
 """On a second device, with or without `torch.set_default_device`, everything gives what it gives on the CPU."""
 
 import io
+import threading
 from functools import partial
 
 import pytest
@@ -162,3 +163,11 @@ def test_data_and_averaging_under_the_default_device():
         scores = make(DEVICE, data=moved).evaluate(moved)
     assert_close(x, averaged())
     assert_close(scores.loss, trainer.evaluate(DATA).loss)
+
+
+def test_a_default_that_was_set_back_is_the_cpu(monkeypatch):
+    monkeypatch.setattr(torch, "_GLOBAL_DEVICE_CONTEXT", threading.local())
+    torch.set_default_device(None)
+    trainer = make(CPU)
+    trainer.fit(1)
+    assert trainer.parameters.device == CPU

@@ -177,7 +177,7 @@ class Peer:
         if (exchange := self._exchange) is None:
             raise ValueError("This Peer is not open. Call gossip() inside `with tg.Peer(...) as peer:`.")
         self._parameters.check()
-        first, default, x = self.round, torch.get_default_device(), exchange.vectors[0]
+        first, default, x = self.round, ambient.default_device(), exchange.vectors[0]
         self._parameters.read(x)
         with ambient.exact(x.device):
             offer = self._outbox.whole(x) if self._mixer.is_settling else self._outbox.prepare(x)

@@ -84,8 +84,9 @@ class _Whole(nn.Module):
         super().__init__()
         self.front, self.rest = front, rest
 
-    def forward(self, *inputs: Tensor) -> Any:
-        return self.rest(self.front(*inputs))
+    def forward(self, first: Tensor, second: Tensor | None = None) -> Any:
+        """PyTorch 2.9 cannot export one that takes `*inputs`."""
+        return self.rest(self.front(first) if second is None else self.front(first, second))
 
 
 class _ArrayFront(nn.Module):
@@ -219,7 +220,7 @@ class _Back(nn.Module):
 
 
 def _traced(module: nn.Module, example: tuple[Tensor, ...], names: list[str]) -> Any:
-    shapes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in example),)
+    shapes = tuple({0: torch.export.Dim.DYNAMIC} for _ in example)
     try:
         with _quietly():
             program = torch.onnx.export(module, example, dynamo=True, output_names=names, dynamic_shapes=shapes)

@@ -9,10 +9,15 @@ import torch
 _USERS_DEFAULT: ContextVar[torch.device | None] = ContextVar("users_default", default=None)
 
 
+def default_device() -> torch.device:
+    """On PyTorch 2.9, `torch.get_default_device` fails once the default has been set to None."""
+    return torch.empty(()).device
+
+
 @contextmanager
 def on_host() -> Iterator[None]:
     """New tensors are made on the CPU, where graphs, norms and gains live. It also serves as a decorator."""
-    default = torch.get_default_device()
+    default = default_device()
     if default.type == "cpu":  # a device context slows every operation
         yield
         return
