@@ -9,7 +9,7 @@ from joblib.externals import loky
 from processes import Process
 
 import torchgossip as tg
-from torchgossip.cli import main
+from torchgossip.cli import _workers, main
 
 pytestmark = pytest.mark.slow
 
@@ -64,6 +64,15 @@ def test_a_sweep_in_parallel_and_ctrl_c_in_the_next(cli):
 
     cli(f"{line} rounds=5 seed=1 hydra.run.dir=run")
     assert summary(runs("multirun")[1]) == summary()
+
+
+def test_the_empty_folder_of_a_worker_that_was_killed_is_removed(here):
+    Path("sweep/mine").mkdir(parents=True)
+    with pytest.raises(KeyboardInterrupt), _workers.supervising(Path("sweep")):
+        Path("sweep/seed=0/checkpoints").mkdir(parents=True)
+        Path("sweep/seed=1").mkdir()
+        raise KeyboardInterrupt
+    assert sorted(path.name for path in Path("sweep").iterdir()) == ["mine", "seed=0"]
 
 
 def with_forked_workers(line):

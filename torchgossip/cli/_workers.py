@@ -31,6 +31,7 @@ def supervising(sweep: Path) -> Iterator[None]:
     shutil.rmtree(desk, ignore_errors=True)
     desk.mkdir(parents=True)
     heard: list[int] = []
+    before = set(desk.parent.iterdir())
 
     def stop(number: int, frame: Any) -> None:
         heard.append(number)
@@ -46,6 +47,9 @@ def supervising(sweep: Path) -> Iterator[None]:
             yield
     finally:
         shutil.rmtree(desk, ignore_errors=True)
+        for folder in set(desk.parent.glob("*")) - before:  # a worker may be killed just after Hydra has made its own
+            with suppress(OSError):  # unless it is empty
+                folder.rmdir()
 
 
 @contextmanager
